@@ -1,0 +1,76 @@
+// Command heal runs and operates a heal cluster.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"slices"
+	"syscall"
+
+	"github.com/urfave/cli/v2"
+)
+
+const (
+	exitFailure = 1
+	exitUsage   = 2
+)
+
+// usageError marks bad usage or configuration, which exits with status 2.
+type usageError struct{ error }
+
+func (e usageError) Unwrap() error { return e.error }
+
+func usagef(format string, args ...any) error {
+	return usageError{fmt.Errorf(format, args...)}
+}
+
+func main() {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	// A second signal ends the process at once.
+	context.AfterFunc(ctx, stop)
+	if err := newApp().RunContext(ctx, os.Args); err != nil {
+		fmt.Fprintln(os.Stderr, "heal:", err)
+		if errors.As(err, &usageError{}) {
+			os.Exit(exitUsage)
+		}
+		os.Exit(exitFailure)
+	}
+}
+
+func newApp() *cli.App {
+	commands := slices.Concat(serverCommands(), clusterCommands(), clientCommands(), benchCommands(), hostCommands())
+	reportUsageErrors(commands)
+	return &cli.App{
+		Name:                 "heal",
+		Usage:                "a leaderless, linearizable, replicated key-value server over RDMA",
+		Commands:             commands,
+		EnableBashCompletion: true,
+		OnUsageError:         onUsageError,
+		ExitErrHandler:       func(*cli.Context, error) {},
+		Action:               needSubcommand,
+	}
+}
+
+func reportUsageErrors(commands []*cli.Command) {
+	for _, command := range commands {
+		command.OnUsageError = onUsageError
+		if command.Action == nil {
+			command.Action = needSubcommand
+		}
+		reportUsageErrors(command.Subcommands)
+	}
+}
+
+func onUsageError(c *cli.Context, err error, _ bool) error {
+	return usagef("%w; see '%s --help'", err, c.Command.HelpName)
+}
+
+func needSubcommand(c *cli.Context) error {
+	if c.Args().Present() {
+		return usagef("no command %q; see '%s --help'", c.Args().First(), c.Command.HelpName)
+	}
+	return usagef("name a command; see '%s --help'", c.Command.HelpName)
+}

@@ -1,0 +1,95 @@
+package kv
+
+import "time"
+
+// State is where a node stands in its cluster.
+type State string
+
+// The states that INFO reports.
+const (
+	Starting State = "starting"
+	Shadow   State = "shadow"
+	Online   State = "online"
+	Removed  State = "removed"
+)
+
+// Info is a snapshot of a node, for INFO, metrics and status.
+type Info struct {
+	Version     string
+	Cluster     string // the configured name
+	ClusterID   string // hex; empty until the node has joined
+	Node        int
+	Incarnation uint32
+	State       State
+	Waiting     string // why the node is not online, in words; empty if it is
+	Epoch       uint64
+	Members     []int
+	Shadows     []int
+	Lease       time.Duration // what is left of it; 0 without one
+	Transport   string        // "rdma" or "tcp"
+	RDMADevice  string        // empty on TCP
+	RDMAPort    int
+	Medium      string
+	Persistency string
+	Recovery    string // "incremental" or "full"
+	Shards      int
+	Uptime      time.Duration
+
+	Keys       int64
+	LogBytes   int64 // all segments
+	LiveBytes  int64 // the records in them that are still current
+	IndexBytes int64
+
+	Missed       []Missed
+	Recovering   Progress // zero unless State is Shadow
+	LastRecovery Recovery
+	Counters     Counters
+}
+
+// Missed is the size of the Missed_updates kept for one absent node.
+type Missed struct {
+	Node    int
+	Keys    int64
+	Bytes   int64 // of memory
+	Dropped bool  // incomplete or past the limit: this node can only offer a full copy
+}
+
+// Progress is how far a running recovery has come.
+type Progress struct {
+	Kind      string // "incremental" or "full"
+	Buddy     int
+	Keys      int64
+	Bytes     int64
+	TotalKeys int64 // the buddy's estimate
+}
+
+// Recovery describes a finished recovery.
+type Recovery struct {
+	Kind          string // "none", "incremental", "full" or "cold"
+	Keys          int64
+	Bytes         int64
+	Total         time.Duration // the three steps; LocalLoad comes before them
+	LocalLoad     time.Duration
+	StartToAck    time.Duration
+	CatchupToResp time.Duration
+	ApplyToEnd    time.Duration
+}
+
+// Counters only grow during the life of a process.
+type Counters struct {
+	Reads            uint64
+	Writes           uint64 // coordinated here
+	Resends          uint64
+	Replays          uint64
+	RMWRetries       uint64
+	Flushes          uint64
+	Removals         uint64 // times this process was removed from the membership
+	Recoveries       uint64
+	MessagesSent     uint64 // protocol messages, many to a frame
+	BytesSent        uint64
+	BytesReceived    uint64
+	Sends            uint64 // SEND work requests, or write system calls on TCP
+	Doorbells        uint64
+	CgoCalls         uint64
+	ReceiverNotReady uint64
+}

@@ -1,0 +1,75 @@
+// Package kv is the boundary between a node and whatever feeds it operations:
+// the RESP server, the HTTP endpoints and the load generator's embedded clients.
+package kv
+
+// Limits on what a client may store.
+const (
+	MaxKeyBytes   = 1 << 10
+	MaxValueBytes = 1 << 20
+)
+
+// Kind says what an Op does.
+type Kind uint8
+
+// The kinds of operation. All but Get, Exists and an unconditional Set are
+// read-modify-writes.
+const (
+	Get    Kind = iota // Found, Result
+	Exists             // Found
+	Set                // Wrote; with a Condition or ReturnOld also Found, and with ReturnOld also Result
+	Delete             // Found and Wrote when the key existed
+	Add                // Number is the value after adding Delta
+)
+
+// Condition restricts a Set.
+type Condition uint8
+
+// The conditions of a Set.
+const (
+	Always    Condition = iota
+	IfAbsent            // NX
+	IfPresent           // XX
+	IfEqual             // IFEQ: present and equal to Expect
+)
+
+// Status is how an Op ended.
+type Status uint8
+
+// Every Status but OK and Indeterminate means that nothing was applied.
+const (
+	OK            Status = iota
+	Loading              // the node is starting or recovering
+	TryAgain             // lost to other writes, or timed out before it began
+	ClusterDown          // fewer than min_replicas members, or no way to prove a read fresh
+	NoSpace              // the node's disk is full
+	NotInteger           // Add on a value that is not a decimal int64
+	Overflow             // Add would leave the range of int64
+	Indeterminate        // the write may or may not take effect
+)
+
+// Op is one operation on one key, and its result. The caller owns every slice
+// and may reuse it once Session.Do has returned.
+type Op struct {
+	Kind      Kind
+	Condition Condition
+	ReturnOld bool
+	Key       []byte
+	Value     []byte
+	Expect    []byte
+	Delta     int64
+
+	Status Status
+	Found  bool
+	Wrote  bool
+	Number int64
+	// Result is overwritten as append(Result[:0], value...), so a reused Op allocates nothing.
+	Result []byte
+}
+
+// IsRead reports whether the operation can never write.
+func (op *Op) IsRead() bool { return op.Kind == Get || op.Kind == Exists }
+
+// IsPlainWrite reports whether the operation writes without looking at the old value.
+func (op *Op) IsPlainWrite() bool {
+	return op.Kind == Set && op.Condition == Always && !op.ReturnOld
+}
