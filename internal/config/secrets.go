@@ -1,0 +1,132 @@
+package config
+
+import (
+	"bytes"
+	"crypto/tls"
+	"crypto/x509"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+
+	"github.com/healkv/heal/internal/textfile"
+)
+
+const (
+	minSecretBytes = 16
+	// MaxPasswordBytes is the longest secret or password.
+	MaxPasswordBytes = 1024
+)
+
+// Secret returns what nodes and CMs prove to each other, or nil without a secret_file.
+func (c *Config) Secret() ([]byte, error) {
+	secret, err := readSecret("secret_file", c.SecretFile)
+	if secret != nil && len(secret) < minSecretBytes {
+		return nil, fmt.Errorf("secret_file %s holds fewer than %d bytes; make one with: head -c 32 /dev/urandom | base64", c.SecretFile, minSecretBytes)
+	}
+	return secret, err
+}
+
+// ClientPassword returns what clients must send with AUTH, or "" without a password_file.
+func (c *Config) ClientPassword() (string, error) { return ReadPassword(c.PasswordFile) }
+
+// EtcdPassword returns the password of the etcd user, or "" without one.
+func (c *Config) EtcdPassword() (string, error) { return ReadPassword(c.Etcd.PasswordFile) }
+
+// ReadPassword returns the password in a file, or "" if path is empty.
+func ReadPassword(path string) (string, error) {
+	password, err := readSecret("password_file", path)
+	return string(password), err
+}
+
+// readSecret takes text without the white space around it, however it was saved, and other bytes as they are.
+func readSecret(key, path string) ([]byte, error) {
+	if path == "" {
+		return nil, nil
+	}
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", key, err)
+	}
+	defer file.Close()
+	secret, err := io.ReadAll(io.LimitReader(file, MaxPasswordBytes+1))
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", key, err)
+	}
+	if len(secret) > MaxPasswordBytes {
+		return nil, fmt.Errorf("%s %s is longer than %d bytes; is it the right file?", key, path, MaxPasswordBytes)
+	}
+	if text, err := textfile.Decode(secret); err == nil {
+		secret = []byte(strings.TrimSpace(text))
+	}
+	if len(bytes.TrimSpace(secret)) == 0 {
+		return nil, fmt.Errorf("%s %s is empty; fill it with: head -c 32 /dev/urandom | base64", key, path)
+	}
+	return secret, nil
+}
+
+// ServerTLS returns the TLS settings of the client port, or nil without [tls].
+func (c *Config) ServerTLS() (*tls.Config, error) {
+	if !c.TLS.Enabled() {
+		return nil, nil
+	}
+	pair, err := tls.LoadX509KeyPair(c.TLS.CertFile, c.TLS.KeyFile)
+	if err != nil {
+		return nil, fmt.Errorf("[tls] cert_file and key_file: %w", err)
+	}
+	return &tls.Config{MinVersion: tls.VersionTLS12, Certificates: []tls.Certificate{pair}}, nil
+}
+
+// ClientTLS returns the TLS settings for dialling the client port, or nil without [tls].
+func (c *Config) ClientTLS() (*tls.Config, error) {
+	if !c.TLS.Enabled() {
+		return nil, nil
+	}
+	if c.TLS.CAFile != "" {
+		return TrustingTLS(c.TLS.CAFile)
+	}
+	roots, err := x509.SystemCertPool()
+	if err != nil {
+		roots = x509.NewCertPool()
+	}
+	// A self-signed certificate vouches for itself. A host without the file goes by the system's roots.
+	if pem, err := os.ReadFile(c.TLS.CertFile); err == nil {
+		roots.AppendCertsFromPEM(pem)
+	}
+	return &tls.Config{MinVersion: tls.VersionTLS12, RootCAs: roots}, nil
+}
+
+// EtcdTLS returns the TLS settings for dialling etcd, or nil if [etcd] asks for none.
+func (c *Config) EtcdTLS() (*tls.Config, error) {
+	https := c.Etcd.Enabled() && strings.HasPrefix(c.Etcd.Endpoints[0], "https://")
+	if c.Etcd.CAFile == "" && c.Etcd.CertFile == "" && !https {
+		return nil, nil
+	}
+	settings, err := TrustingTLS(c.Etcd.CAFile)
+	if err != nil || c.Etcd.CertFile == "" {
+		return settings, err
+	}
+	pair, err := tls.LoadX509KeyPair(c.Etcd.CertFile, c.Etcd.KeyFile)
+	if err != nil {
+		return nil, fmt.Errorf("[etcd] cert_file and key_file: %w", err)
+	}
+	settings.Certificates = []tls.Certificate{pair}
+	return settings, nil
+}
+
+// TrustingTLS returns a client's settings that trust the certificates in caFile, or the system's if it is empty.
+func TrustingTLS(caFile string) (*tls.Config, error) {
+	settings := &tls.Config{MinVersion: tls.VersionTLS12}
+	if caFile == "" {
+		return settings, nil
+	}
+	pem, err := os.ReadFile(caFile)
+	if err != nil {
+		return nil, fmt.Errorf("ca_file: %w", err)
+	}
+	settings.RootCAs = x509.NewCertPool()
+	if !settings.RootCAs.AppendCertsFromPEM(pem) {
+		return nil, fmt.Errorf("ca_file %s holds no PEM certificate", caFile)
+	}
+	return settings, nil
+}

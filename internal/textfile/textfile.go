@@ -1,0 +1,89 @@
+// Package textfile decodes text as editors and shells save it.
+package textfile
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"unicode/utf16"
+	"unicode/utf8"
+)
+
+// MaxBytes is the largest file that Read accepts.
+const MaxBytes = 16 << 20
+
+// Read returns the file's text as Decode does. Its errors name the file.
+func Read(path string) (string, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return "", err
+	}
+	defer file.Close()
+	data, err := io.ReadAll(io.LimitReader(file, MaxBytes+1))
+	if err != nil {
+		return "", err
+	}
+	if len(data) > MaxBytes {
+		return "", fmt.Errorf("%s is larger than %d MiB; is it the right file?", path, MaxBytes>>20)
+	}
+	text, err := Decode(data)
+	if err != nil {
+		return "", fmt.Errorf("%s: %w", path, err)
+	}
+	return text, nil
+}
+
+// Decode turns UTF-8 or UTF-16, with or without a byte-order mark and with any
+// line ends, into UTF-8 with "\n". It refuses to guess a legacy code page.
+func Decode(data []byte) (string, error) {
+	if bytes.HasPrefix(data, []byte("\xff\xfe\x00\x00")) || bytes.HasPrefix(data, []byte("\x00\x00\xfe\xff")) {
+		return "", errors.New("the text is UTF-32; save it as UTF-8")
+	}
+	if order := utf16Order(data); order != nil {
+		if len(data)%2 != 0 {
+			return "", errors.New("the text is UTF-16 but ends in half a character; save it again, as UTF-8")
+		}
+		units := make([]uint16, len(data)/2)
+		for i := range units {
+			units[i] = order.Uint16(data[2*i:])
+		}
+		data = []byte(string(utf16.Decode(units)))
+	}
+	data = bytes.TrimLeft(data, "\ufeff")
+	data = bytes.TrimSuffix(data, []byte("\x1a")) // the end-of-file mark that Windows' copy appends
+	data = bytes.ReplaceAll(data, []byte("\r\n"), []byte("\n"))
+	data = bytes.ReplaceAll(data, []byte("\r"), []byte("\n"))
+	line := 1
+	for rest := data; len(rest) > 0; {
+		r, size := utf8.DecodeRune(rest)
+		switch {
+		case r == '\n':
+			line++
+		case r == 0:
+			return "", fmt.Errorf("line %d has a zero byte, so this is not text; is it the right file?", line)
+		case r == utf8.RuneError && size == 1:
+			return "", fmt.Errorf("line %d has byte 0x%02X, which is not UTF-8; save the file as UTF-8", line, rest[0])
+		}
+		rest = rest[size:]
+	}
+	return string(data), nil
+}
+
+// utf16Order returns nil unless data has a UTF-16 mark, or starts with an ASCII
+// character beside a zero byte, as no UTF-8 text does.
+func utf16Order(data []byte) binary.ByteOrder {
+	if len(data) < 2 {
+		return nil
+	}
+	isASCII := func(b byte) bool { return b > 0 && b < utf8.RuneSelf }
+	switch a, b := data[0], data[1]; {
+	case a == 0xff && b == 0xfe, isASCII(a) && b == 0:
+		return binary.LittleEndian
+	case a == 0xfe && b == 0xff, a == 0 && isASCII(b):
+		return binary.BigEndian
+	}
+	return nil
+}

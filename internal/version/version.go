@@ -1,0 +1,26 @@
+// Package version names the running build.
+package version
+
+import (
+	"runtime/debug"
+	"sync"
+)
+
+// release is set by a release build:
+//
+//	-ldflags "-X github.com/healkv/heal/internal/version.release=v1.2.3"
+var release string
+
+var resolve = sync.OnceValue(func() string {
+	if release != "" {
+		return release
+	}
+	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" && info.Main.Version != "(devel)" {
+		return info.Main.Version
+	}
+	return "devel"
+})
+
+// String returns the release, else the version that the Go tool derived from
+// the module or its commit, else "devel".
+func String() string { return resolve() }
