@@ -1,0 +1,138 @@
+// Package codec reads and writes the little-endian fields of frames and marks.
+package codec
+
+import (
+	"encoding/binary"
+	"errors"
+
+	"github.com/healkv/heal/internal/kv"
+	"github.com/healkv/heal/internal/record"
+)
+
+// ErrMalformed means that input was cut short or held a field out of range.
+var ErrMalformed = errors.New("malformed or truncated")
+
+// Reader consumes fields. After the first bad one it yields zeros, and Err tells.
+type Reader struct {
+	rest   []byte
+	failed bool
+}
+
+// NewReader reads from data without copying it.
+func NewReader(data []byte) Reader { return Reader{rest: data} }
+
+// More reports whether input remains.
+func (r *Reader) More() bool { return len(r.rest) > 0 }
+
+// Fail marks the input as malformed.
+func (r *Reader) Fail() { r.rest, r.failed = nil, true }
+
+// Err is ErrMalformed once any field was bad.
+func (r *Reader) Err() error {
+	if r.failed {
+		return ErrMalformed
+	}
+	return nil
+}
+
+func (r *Reader) take(n int) []byte {
+	if n > len(r.rest) {
+		r.Fail()
+		return nil
+	}
+	field := r.rest[:n:n]
+	r.rest = r.rest[n:]
+	return field
+}
+
+// Uint8 reads one byte.
+func (r *Reader) Uint8() uint8 {
+	if field := r.take(1); field != nil {
+		return field[0]
+	}
+	return 0
+}
+
+// Uint16 reads two bytes.
+func (r *Reader) Uint16() uint16 {
+	if field := r.take(2); field != nil {
+		return binary.LittleEndian.Uint16(field)
+	}
+	return 0
+}
+
+// Uint32 reads four bytes.
+func (r *Reader) Uint32() uint32 {
+	if field := r.take(4); field != nil {
+		return binary.LittleEndian.Uint32(field)
+	}
+	return 0
+}
+
+// Uint64 reads eight bytes.
+func (r *Reader) Uint64() uint64 {
+	if field := r.take(8); field != nil {
+		return binary.LittleEndian.Uint64(field)
+	}
+	return 0
+}
+
+// Timestamp reads what AppendTimestamp wrote.
+func (r *Reader) Timestamp() record.Timestamp {
+	return record.Timestamp{Version: r.Uint64(), Incarnation: r.Uint32(), Node: r.Uint8()}
+}
+
+// Key reads what AppendKey wrote.
+func (r *Reader) Key() []byte { return r.bounded(uint32(r.Uint16()), kv.MaxKeyBytes) }
+
+// Record reads what AppendRecord wrote.
+func (r *Reader) Record(into *record.Record) {
+	flags := r.Uint8()
+	into.Tombstone, into.RMW = flags&tombstoneFlag != 0, flags&rmwFlag != 0
+	into.Timestamp = r.Timestamp()
+	into.Key = r.Key()
+	into.Value = r.bounded(r.Uint32(), kv.MaxValueBytes)
+	if flags > tombstoneFlag|rmwFlag || into.Tombstone && len(into.Value) > 0 {
+		r.Fail()
+	}
+}
+
+func (r *Reader) bounded(length, limit uint32) []byte {
+	if length > limit {
+		r.Fail()
+		return nil
+	}
+	return r.take(int(length))
+}
+
+const (
+	tombstoneFlag = 1 << iota
+	rmwFlag
+)
+
+// Flag returns bit if set is true, and otherwise 0.
+func Flag(set bool, bit uint8) uint8 {
+	if set {
+		return bit
+	}
+	return 0
+}
+
+// AppendTimestamp writes version(8) incarnation(4) node(1).
+func AppendTimestamp(b []byte, t record.Timestamp) []byte {
+	b = binary.LittleEndian.AppendUint64(b, t.Version)
+	b = binary.LittleEndian.AppendUint32(b, t.Incarnation)
+	return append(b, t.Node)
+}
+
+// AppendKey writes length(2) bytes.
+func AppendKey(b, key []byte) []byte {
+	return append(binary.LittleEndian.AppendUint16(b, uint16(len(key))), key...)
+}
+
+// AppendRecord writes flags(1) timestamp key length(4) value.
+func AppendRecord(b []byte, r *record.Record) []byte {
+	b = append(b, Flag(r.Tombstone, tombstoneFlag)|Flag(r.RMW, rmwFlag))
+	b = AppendKey(AppendTimestamp(b, r.Timestamp), r.Key)
+	return append(binary.LittleEndian.AppendUint32(b, uint32(len(r.Value))), r.Value...)
+}

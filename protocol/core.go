@@ -1,0 +1,233 @@
+// Package protocol is heal's replication protocol as a pure state machine: INV,
+// ACK and VAL after Hermes, under the five persistency models of MINOS.
+//
+// A write starts only on a valid key, so the valid records of a key form one
+// chain, and of the writes that race from one base only the highest is validated.
+//
+// The package serves the heal binary. Its signatures use internal types.
+package protocol
+
+import (
+	"math"
+	"time"
+
+	"github.com/healkv/heal/internal/codec"
+	"github.com/healkv/heal/internal/kv"
+	"github.com/healkv/heal/internal/record"
+	"github.com/healkv/heal/internal/view"
+)
+
+// Never is the deadline of a core that waits for nothing.
+const Never = time.Duration(math.MaxInt64)
+
+// Config is fixed for the life of a Core.
+type Config struct {
+	Node        uint8
+	Model       Model
+	MinReplicas int
+	// Timeout is the least INV-ACK and ACK-VAL timeout.
+	Timeout          time.Duration
+	FlushInterval    time.Duration
+	SettleInterval   time.Duration
+	RequestTimeout   time.Duration
+	UnreachableAfter time.Duration
+	// WindowBytes bounds the writes that this node has in flight.
+	WindowBytes int
+	// Seed keeps clients from choosing keys that collide.
+	Seed uint64
+}
+
+// Frame is a batch of messages for one node.
+type Frame struct {
+	To    uint8
+	Bytes []byte
+}
+
+// Effects is what a Core asks of its caller. It holds until the next call of the
+// Core. Nothing in it waits for a flush: what must, the Core holds back until
+// Flushed. The caller drops all of it if the log has latched a fault.
+type Effects struct {
+	// Frames may be lost, repeated or reordered.
+	Frames []Frame
+	Done   []*Request
+	// Flush asks for the log to be flushed, and Flushed to be called.
+	Flush bool
+	// Deadline is when to call Tick, at the latest.
+	Deadline time.Duration
+}
+
+// Counters count a Core's work.
+type Counters struct {
+	Writes, Resends, Replays, Retries, Messages uint64
+}
+
+// Core is one shard of one incarnation of a node. Times are readings of one
+// monotonic clock.
+type Core struct {
+	config      Config
+	rules       rules
+	log         record.Log
+	incarnation uint32
+	now, wake   time.Duration
+	roundTrip   time.Duration
+
+	membership *view.Membership
+	everyone   view.Set // all participants, this node too
+	members    int
+	serving    bool
+	peers      []peer
+	// ahead is the peers heard from in an epoch that this node has not reached.
+	ahead      view.Set
+	aheadEpoch uint32
+
+	// floor is at least every version that this node has held, so a write to an
+	// absent key outranks a tombstone that was reclaimed here.
+	floor uint64
+	durability
+
+	entries         map[uint64]*entry
+	freeEntries     *entry
+	invalid, parked entryList
+
+	writes      []*write
+	freeWrites  []uint32
+	windowBytes int
+
+	rounds [roundKinds]round
+	settling
+
+	// unconfirmed is the reads of this step, which need the lease.
+	unconfirmed queue
+	done        []*Request
+	effects     Effects
+	counters    Counters
+
+	// Scratch space, so that the hot path allocates nothing.
+	stored record.Stored
+	fresh  record.Record
+	parsed message
+	number [2][24]byte
+}
+
+// New returns the core of a node that m has just admitted. The log is durable up to flushed.
+func New(config Config, log record.Log, m *view.Membership, floor uint64, flushed record.Position, now time.Duration) *Core {
+	c := &Core{
+		config: config, rules: models[config.Model], log: log, floor: floor, now: now, wake: Never,
+		incarnation: m.Find(config.Node).Incarnation,
+		entries:     map[uint64]*entry{},
+		durability:  durability{appended: log.End(), durable: flushed, flushDue: Never},
+		settling:    settling{settleDue: Never},
+	}
+	c.Require(log.End())
+	c.Install(m)
+	return c
+}
+
+// Submit takes a request on.
+func (c *Core) Submit(r *Request) {
+	r.deadline, r.losses = c.now+c.config.RequestTimeout, 0
+	c.wakeAt(r.deadline)
+	switch {
+	case !c.serving:
+		c.fail(r, kv.Loading)
+	case r.Persist:
+		r.Op.Status = kv.OK
+		c.join(persistRound, r)
+	default:
+		e := c.entry(r.Op.Key)
+		if r.Op.IsRead() && !r.Ordered {
+			e.readers.push(r)
+		} else {
+			e.waiting.push(r)
+		}
+		if !e.invalid {
+			c.advance(e)
+		}
+	}
+}
+
+// Receive applies a frame. It returns an error only for one that is malformed.
+func (c *Core) Receive(frame []byte) error {
+	reader := codec.NewReader(frame)
+	h := readHeader(&reader)
+	if err := reader.Err(); err != nil {
+		return err
+	}
+	if h.epoch != c.membership.Epoch {
+		c.heardElsewhere(h)
+		return nil
+	}
+	// Dropping late frames makes each round a fence: once a peer has answered one,
+	// nothing that it sent earlier can bring back a key whose tombstone was reclaimed.
+	p := c.peer(h.sender)
+	if p == nil || h.sequence <= p.received {
+		return nil
+	}
+	p.received = h.sequence
+	if !p.met {
+		p.met = true
+		c.Reconnected(p.id)
+	}
+	for m := &c.parsed; reader.More(); {
+		if err := m.read(&reader); err != nil {
+			return err
+		}
+		c.dispatch(p, m)
+	}
+	c.resumeParked()
+	return nil
+}
+
+func (c *Core) dispatch(p *peer, m *message) {
+	switch m.kind {
+	case invMessage:
+		c.onInv(p, m)
+	case ackMessage:
+		c.onAck(p.id, m.id, m.flags)
+	case valMessage:
+		c.onVal(m.record.Key, m.record.Timestamp, m.turn)
+	case askMessage:
+		c.onAsk(p, m)
+	case recordMessage:
+		c.Adopt(&m.record, false)
+	case roundMessage:
+		c.onRound(p.id, m.round, m.id)
+	case roundAckMessage:
+		p.suspect = false
+		c.onRoundAck(p.id, m.round, m.id, m.progress)
+	}
+}
+
+// Drain ends a step. leased says whether the lease holds now, after the step's reads.
+func (c *Core) Drain(leased bool) *Effects {
+	if leased {
+		for r := c.unconfirmed.pop(); r != nil; r = c.unconfirmed.pop() {
+			c.finish(r)
+		}
+	} else {
+		c.rounds[confirmRound].later.take(&c.unconfirmed)
+	}
+	c.startRounds()
+
+	out := &c.effects
+	out.Frames = out.Frames[:0]
+	for i := range c.peers {
+		out.Frames = c.peers[i].takeFrames(out.Frames)
+	}
+	clear(out.Done)
+	out.Done, c.done = c.done, out.Done[:0]
+	out.Flush, out.Deadline = c.urgent > c.durable, c.wake
+	return out
+}
+
+// Counters returns the work done so far.
+func (c *Core) Counters() Counters { return c.counters }
+
+// Floor is at least the version of every record that this node has held.
+func (c *Core) Floor() uint64 { return c.floor }
+
+// RaiseFloor takes over a buddy's floor, for the tombstones that it has reclaimed.
+func (c *Core) RaiseFloor(floor uint64) { c.floor = max(c.floor, floor) }
+
+// Quiet reports whether every key is valid.
+func (c *Core) Quiet() bool { return c.invalid.head == nil }

@@ -1,0 +1,141 @@
+package protocol
+
+import (
+	"bytes"
+	"time"
+
+	"github.com/zeebo/xxh3"
+
+	"github.com/healkv/heal/internal/record"
+)
+
+// entry is the state of a key that is invalid or that requests wait for. A key
+// without one is valid.
+type entry struct {
+	key   []byte
+	hash  uint64
+	chain *entry // the next entry with this hash, or the next free one
+
+	// The list that the entry is on: Core.invalid if invalid, else Core.parked, or none.
+	previous, next *entry
+	parked         bool
+
+	invalid   bool
+	timestamp record.Timestamp // of the current record
+	// since is where the log ended when the key was last valid.
+	since   record.Position
+	ackVal  timeout
+	driving *write // set while this node collects ACKs for the current record
+
+	readers queue // need only the next valid value
+	waiting queue // run in order
+	// outranked is the requests of this node's write that a newer record overtook.
+	outranked  queue
+	absorbable bool // of that write
+
+	// turn is the node that writes next, until turnEnds; 0 means anyone.
+	turn     uint8
+	turnEnds time.Duration
+}
+
+// entryList keeps entries in the order of their arrival.
+type entryList struct {
+	head, tail *entry
+}
+
+func (l *entryList) push(e *entry) {
+	e.previous, e.next = l.tail, nil
+	if l.tail == nil {
+		l.head = e
+	} else {
+		l.tail.next = e
+	}
+	l.tail = e
+}
+
+func (l *entryList) remove(e *entry) {
+	if e.previous == nil {
+		l.head = e.next
+	} else {
+		e.previous.next = e.next
+	}
+	if e.next == nil {
+		l.tail = e.previous
+	} else {
+		e.next.previous = e.previous
+	}
+	e.previous, e.next = nil, nil
+}
+
+// find returns the key's entry, or nil, and the key's hash.
+func (c *Core) find(key []byte) (*entry, uint64) {
+	hash := xxh3.HashSeed(key, c.config.Seed)
+	e := c.entries[hash]
+	for e != nil && !bytes.Equal(e.key, key) {
+		e = e.chain
+	}
+	return e, hash
+}
+
+// entry returns the key's entry, making one if need be.
+func (c *Core) entry(key []byte) *entry {
+	e, hash := c.find(key)
+	if e != nil {
+		return e
+	}
+	if e = c.freeEntries; e != nil {
+		c.freeEntries = e.chain
+	} else {
+		e = new(entry)
+	}
+	e.key, e.hash, e.chain = append(e.key[:0], key...), hash, c.entries[hash]
+	c.entries[hash] = e
+	return e
+}
+
+// release frees a valid entry on which nothing waits.
+func (c *Core) release(e *entry) {
+	c.unpark(e)
+	switch first := c.entries[e.hash]; {
+	case first == e && e.chain == nil:
+		delete(c.entries, e.hash)
+	case first == e:
+		c.entries[e.hash] = e.chain
+	default:
+		for first.chain != e {
+			first = first.chain
+		}
+		first.chain = e.chain
+	}
+	*e = entry{key: e.key[:0], chain: c.freeEntries}
+	c.freeEntries = e
+}
+
+// park keeps a valid entry until a turn ends or the window has room.
+func (c *Core) park(e *entry) {
+	if !e.parked {
+		e.parked = true
+		c.parked.push(e)
+	}
+	if e.turn != 0 {
+		c.wakeAt(e.turnEnds)
+	}
+}
+
+func (c *Core) unpark(e *entry) {
+	if e.parked {
+		e.parked = false
+		c.parked.remove(e)
+	}
+}
+
+// invalidate notes that the key's current record, which has this timestamp, awaits its VAL.
+func (c *Core) invalidate(e *entry, timestamp record.Timestamp) {
+	c.unpark(e)
+	if !e.invalid {
+		e.invalid, e.since = true, c.appended
+		c.invalid.push(e)
+	}
+	e.timestamp, e.turn = timestamp, 0
+	c.arm(&e.ackVal)
+}
