@@ -1,0 +1,175 @@
+package rdma
+
+// A link is a stream of frames cut into segments, one for each SEND, or for Bulk
+// one for each WRITE into the peer's ring. Either uses up a posted receive.
+//
+// An end may have `slots` segments that the peer has not credited back, so a receive
+// is always waiting. Credits ride in each work request's immediate, or in an empty
+// SEND once half are owed.
+//
+// Send posts from the caller's goroutine, and Receive polls from its caller's. A
+// third goroutine exists only while frames wait for credit.
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"runtime"
+	"time"
+
+	"github.com/healkv/heal/cgo"
+	"github.com/healkv/heal/internal/transport"
+	"github.com/healkv/heal/internal/transport/framing"
+)
+
+const (
+	// spareReceives take the empty SENDs: two that each return half the credits, and the last one, at Close.
+	spareReceives = 3
+	spinTime      = 50 * time.Microsecond
+	// Close gives what is still on its way this long to arrive.
+	linger = time.Second
+)
+
+// shape sizes a link. Both ends must agree, so it is part of the peer protocol.
+type shape struct {
+	slots, slotBytes uint32 // slots is a power of two, so that counters may wrap
+	oneSided, spins  bool
+}
+
+var shapes = [...]shape{
+	transport.Messages: {slots: 32, slotBytes: 8 << 10, spins: true},
+	transport.Bulk:     {slots: 4, slotBytes: 128 << 10, oneSided: true},
+	transport.Control:  {slots: 8, slotBytes: 4 << 10},
+}
+
+func (s shape) sendDepth() uint32 { return 2 * s.slots }
+
+// The local region holds the send slots, and after them a buffer for each receive.
+func (s shape) config() cgo.Config {
+	config := cgo.Config{SendDepth: int(s.sendDepth()), ReceiveDepth: int(s.slots + spareReceives), LocalBytes: int(s.slots * s.slotBytes)}
+	if s.oneSided {
+		config.WritableBytes = config.LocalBytes
+	} else {
+		config.LocalBytes += config.ReceiveDepth * int(s.slotBytes)
+	}
+	return config
+}
+
+func (s shape) receive(id uint64) cgo.Work {
+	if s.oneSided {
+		return cgo.Work{ID: id, Op: cgo.Receive}
+	}
+	return cgo.Work{ID: id, Op: cgo.Receive, Offset: (s.slots + uint32(id)) * s.slotBytes, Length: s.slotBytes}
+}
+
+type link struct {
+	*connection
+	shape
+	sender
+	receiver
+	local, ring []byte
+	// work is what the next post carries: receives to post again, then sends.
+	work []cgo.Work
+
+	closed bool
+	// broken means that completions can no longer be trusted to follow on.
+	broken bool
+}
+
+// Link makes conn a link. The other end must ask for the same class.
+func (t *Transport) Link(conn net.Conn, class transport.Class) (transport.Link, error) {
+	if int(class) >= len(shapes) {
+		return nil, errors.Join(fmt.Errorf("rdma: no class of link %d", class), conn.Close())
+	}
+	s := shapes[class]
+	config := s.config()
+	work := make([]cgo.Work, 0, config.ReceiveDepth+config.SendDepth)
+	for id := range config.ReceiveDepth {
+		work = append(work, s.receive(uint64(id)))
+	}
+	c, err := t.connect(conn, role(class), config, work)
+	if err != nil {
+		return nil, err
+	}
+	local, writable, _ := c.pair.Regions()
+	l := &link{connection: c, shape: s, local: local.Bytes, ring: writable.Bytes, work: work[:0]}
+	l.credits, l.queueBytes, l.arrived = s.slots, class.QueueBytes(), make([]segment, 0, s.slots)
+	c.start(func() { _ = l.Close() }, l.salvage)
+	return l, nil
+}
+
+// await, under mu, returns once something may have changed. It polls unless another goroutine does.
+func (l *link) await(eager bool) {
+	if l.polling || l.failure != nil {
+		l.changed.Wait()
+		return
+	}
+	var spin time.Duration
+	if eager {
+		select {
+		case l.owner.spinners <- struct{}{}:
+			defer func() { <-l.owner.spinners }()
+			spin = spinTime
+		default:
+		}
+	}
+	l.owner.cgoCalls.Add(1)
+	l.complete(l.poll(spin))
+	l.flush()
+}
+
+// yield lets the goroutine that was handed the last frames run before this one spins.
+func (l *link) yield() {
+	if l.spins && cap(l.owner.spinners) > 0 {
+		runtime.Gosched()
+	}
+}
+
+func (l *link) complete(done []cgo.Completion, err error) {
+	for _, c := range done {
+		if !c.Received {
+			l.requestsDone, l.segmentsDone = uint32(c.ID>>32), uint32(c.ID)
+		} else if violation := l.accept(c); violation != nil {
+			l.fail(violation)
+			err = violation
+			break
+		}
+	}
+	l.broken = l.broken || err != nil
+}
+
+// Close returns at once. What was sent before it still arrives, unless the peer is too slow.
+func (l *link) Close() error {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.closed {
+		return nil
+	}
+	l.closed = true
+	if l.failure == nil {
+		l.pair.Interrupt()
+		l.changed.Broadcast()
+		go l.finish()
+	}
+	return nil
+}
+
+func (l *link) finish() {
+	timer := time.AfterFunc(linger, func() { l.end(transport.ErrClosed) })
+	defer timer.Stop()
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for l.failure == nil && (l.queue.Len() > 0 || l.requests-l.requestsDone == l.sendDepth()) {
+		l.await(false)
+	}
+	if l.failure == nil && l.segmentsDone != l.segments {
+		// Its completion vouches for the unsignalled requests before it.
+		l.request(0, true)
+		l.ringDoorbell()
+	}
+	for l.failure == nil && l.segmentsDone != l.segments {
+		l.await(false)
+	}
+	l.fail(transport.ErrClosed)
+	l.queue = framing.Queue{}
+}
