@@ -199,8 +199,8 @@ func (c *Core) dispatch(p *peer, m *message) {
 }
 
 // Drain ends a step. leased says whether the lease holds now, after the step's reads.
-func (c *Core) Drain(leased bool) *Effects {
-	if leased {
+func (c *Core) Drain(leased func() bool) *Effects {
+	if !c.unconfirmed.empty() && leased() {
 		for r := c.unconfirmed.pop(); r != nil; r = c.unconfirmed.pop() {
 			c.finish(r)
 		}

@@ -1,0 +1,113 @@
+package membership
+
+import (
+	"time"
+
+	"github.com/healkv/heal/internal/view"
+)
+
+// Agent is a node's dealings with the CM, from one request to join until it is
+// removed. The node then starts over with a new Agent and a new Boot.
+type Agent struct {
+	report   Report
+	lease    time.Duration
+	leaseEnd time.Duration
+	// current is the latest membership that a CM announced to this agent.
+	current *view.Membership
+	removed bool
+}
+
+// NewAgent returns the agent of a process whose directory bears the given stamp.
+func NewAgent(node uint8, boot uint64, address string, cluster view.ClusterID, lease time.Duration) *Agent {
+	return &Agent{report: Report{Node: node, Boot: boot, Address: address, Cluster: cluster}, lease: lease}
+}
+
+// Report returns what the CM should know now.
+func (a *Agent) Report() Report { return a.report }
+
+// Loaded says what the shards' logs hold, and so asks to join. known is the last
+// membership of each log, and of an earlier agent; any may be nil.
+func (a *Agent) Loaded(standings []view.Standing, known ...*view.Membership) {
+	a.report.Standings = standings
+	for _, m := range known {
+		if m != nil && (a.report.Known == nil || m.Epoch > a.report.Known.Epoch) {
+			a.report.Known = m
+		}
+	}
+}
+
+// Reaches says to which participants all links work.
+func (a *Agent) Reaches(ids view.Set) { a.report.Reaches = ids }
+
+// Announce takes a membership from the CM, and reports whether it is news that
+// the shards must install. The lease is gone by then if this node was removed.
+func (a *Agent) Announce(m *view.Membership) bool {
+	r := &a.report
+	switch {
+	case m == nil || a.removed || !r.Cluster.IsZero() && m.Cluster != r.Cluster:
+		return false
+	case r.Known != nil && m.Epoch < r.Known.Epoch || a.current != nil && m.Epoch == a.current.Epoch:
+		return false
+	}
+	a.current, r.Known = m, m
+	switch self := a.Self(); {
+	case self == nil:
+		a.removed, a.leaseEnd = r.Incarnation != 0, 0
+	case self.Incarnation != r.Incarnation:
+		r.Cluster, r.Incarnation, r.Ready, r.Flushed, a.leaseEnd = m.Cluster, self.Incarnation, false, false, 0
+	}
+	return true
+}
+
+// Membership returns the latest that a CM announced, or nil.
+func (a *Agent) Membership() *view.Membership { return a.current }
+
+// Self returns this process's place in the membership, or nil.
+func (a *Agent) Self() *view.Participant {
+	if a.current == nil {
+		return nil
+	}
+	return a.current.Process(a.report.Node, a.report.Boot)
+}
+
+// Removed reports whether this agent's time is over.
+func (a *Agent) Removed() bool { return a.removed }
+
+// Shards takes the status of every shard. It leaves if one needs a wipe.
+func (a *Agent) Shards(statuses []view.ShardStatus) {
+	ready, flushed := a.report.Incarnation != 0, a.report.Incarnation != 0
+	for _, s := range statuses {
+		current := s.Incarnation == a.report.Incarnation
+		ready, flushed = ready && current && s.Ready, flushed && current && s.Flushed
+		if current && s.NeedsWipe {
+			a.Leave()
+		}
+	}
+	a.report.Ready, a.report.Flushed = ready, flushed
+}
+
+// Leave hands in the lease. The node must stop using it before it sends the next report.
+func (a *Agent) Leave() { a.report.Leaving, a.leaseEnd = true, 0 }
+
+// Beat returns the heartbeat for a reading of the node's clock.
+func (a *Agent) Beat(now time.Duration, unreachable view.Set) Beat {
+	beat := Beat{Boot: a.report.Boot, Stamp: now, Unreachable: unreachable}
+	if a.current != nil {
+		beat.Epoch = a.current.Epoch
+	}
+	return beat
+}
+
+// Grant extends the lease, if the grant is for this incarnation in the epoch that it is in.
+func (a *Agent) Grant(g Grant) {
+	self := a.Self()
+	if self == nil || self.Role != view.Member || a.report.Leaving {
+		return
+	}
+	if g.Boot == self.Boot && g.Incarnation == self.Incarnation && g.Epoch == a.current.Epoch {
+		a.leaseEnd = max(a.leaseEnd, g.Stamp+a.lease)
+	}
+}
+
+// LeaseEnd is the reading of the node's clock at which the lease has run out.
+func (a *Agent) LeaseEnd() time.Duration { return a.leaseEnd }

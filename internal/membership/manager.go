@@ -1,0 +1,192 @@
+package membership
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/healkv/heal/internal/view"
+)
+
+// Config is fixed for the life of a Manager.
+type Config struct {
+	// Configured is the nodes of the configuration file, which found a new cluster.
+	Configured    view.Set
+	MinReplicas   int
+	Lease         time.Duration
+	ColdStartWait time.Duration
+	// Grace is how long nodes get to find a new CM.
+	Grace time.Duration
+	// NewCluster is the identity to use if this CM founds the cluster.
+	NewCluster view.ClusterID
+}
+
+// Proposal is a membership to store. Once it is durable, and only then, the caller
+// passes it to Stored. If it cannot be stored, the Manager must be replaced.
+type Proposal struct {
+	Membership *view.Membership
+	Reason     string
+}
+
+// Manager makes the decisions of one term of one CM. Its caller sets the time
+// before each call, and calls Decide at least once a heartbeat.
+type Manager struct {
+	config       Config
+	now, started time.Duration
+
+	// state is nil until a cluster has been founded or the state rebuilt.
+	state     *view.Membership
+	proposing bool
+	processes []*process
+	// waiting says why nobody can be admitted.
+	waiting string
+
+	// roster is what the operator wants state.Roster to become.
+	roster view.Set
+	// forced is the node from which the operator wants the cluster restarted, or 0.
+	forced uint8
+	// coldSince is when the first survivor of a full stop showed up, or 0.
+	coldSince time.Duration
+	bans      []ban
+}
+
+// NewManager begins a term with the stored state, or nil. now must be positive.
+func NewManager(config Config, state *view.Membership, now time.Duration) *Manager {
+	m := &Manager{config: config, state: state, now: now, started: now}
+	if state != nil {
+		m.roster = state.Roster
+	}
+	return m
+}
+
+// SetTime gives a reading of the CM's monotonic clock.
+func (m *Manager) SetTime(now time.Duration) {
+	// While the CM itself stood still, silence said nothing about the nodes.
+	if gap := now - m.now; gap > m.config.Lease/4 {
+		for _, p := range m.processes {
+			p.advancedAt += gap
+		}
+	}
+	m.now = max(m.now, now)
+}
+
+// State returns the stored membership, or nil.
+func (m *Manager) State() *view.Membership { return m.state }
+
+// Report takes a node's latest report.
+func (m *Manager) Report(report Report) {
+	p := m.process(report.Node, report.Boot)
+	if report.Leaving && !p.leaving() {
+		p.leavingAt = m.now
+	}
+	p.report, p.connected = &report, true
+}
+
+// Disconnected says that no more reports are coming from a process, unless it connects again.
+func (m *Manager) Disconnected(node uint8, boot uint64) { m.process(node, boot).connected = false }
+
+// Beat takes a stamp that was read just now, and returns the grant to write back, if any.
+// The caller must make sure that its election still holds before it does.
+func (m *Manager) Beat(node uint8, beat Beat) (Grant, bool) {
+	p := m.process(node, beat.Boot)
+	// A network card answers for a frozen process too.
+	if p.heard && beat.Stamp <= p.stamp {
+		return Grant{}, false
+	}
+	p.heard, p.stamp, p.advancedAt, p.seenAt = true, beat.Stamp, m.now, m.now
+	if m.state == nil {
+		return Grant{}, false
+	}
+	if beat.Epoch != m.state.Epoch {
+		beat.Unreachable = view.Set{}
+	}
+	if beat.Unreachable != p.unreachable {
+		p.unreachable, p.unreachableSince = beat.Unreachable, m.now
+	}
+	self := m.state.Process(node, beat.Boot)
+	if self == nil || self.Role != view.Member || p.condemned == self.Incarnation || p.leaving() || beat.Epoch > m.state.Epoch {
+		return Grant{}, false
+	}
+	p.grantedAt = m.now
+	return Grant{Boot: beat.Boot, Stamp: beat.Stamp, Epoch: m.state.Epoch, Incarnation: self.Incarnation}, true
+}
+
+// Decide returns the next membership, if one is due and none is being stored.
+func (m *Manager) Decide() *Proposal {
+	if m.proposing {
+		return nil
+	}
+	m.forget()
+	m.waiting = ""
+	proposal := m.decide()
+	if proposal == nil {
+		return nil
+	}
+	m.proposing = true
+	slices.SortFunc(proposal.Membership.Participants, func(a, b view.Participant) int { return int(a.ID) - int(b.ID) })
+	if m.state != nil {
+		for i := range m.state.Participants {
+			if p := &m.state.Participants[i]; !proposal.Membership.Holds(p.ID, p.Incarnation) {
+				m.processOf(p).condemned = p.Incarnation
+			}
+		}
+	}
+	return proposal
+}
+
+func (m *Manager) decide() *Proposal {
+	if m.state != nil && m.outdated() {
+		m.state = nil
+	}
+	switch {
+	case m.state == nil:
+		return m.bootstrap()
+	case m.roster != m.state.Roster:
+		next := m.state.Next()
+		next.Roster = m.roster
+		return &Proposal{next, fmt.Sprintf("the roster is now %v", m.roster)}
+	case m.stopped():
+		return m.coldStart()
+	}
+	m.coldSince, m.forced = 0, 0
+	for _, step := range [...]func() *Proposal{m.finishColdStart, m.remove, m.promote, m.admit} {
+		if proposal := step(); proposal != nil {
+			return proposal
+		}
+	}
+	return nil
+}
+
+// Stored says that a proposal is durable, so that it may be announced.
+func (m *Manager) Stored(proposal *Proposal) {
+	if m.state == nil {
+		m.roster = proposal.Membership.Roster
+	}
+	m.state, m.proposing = proposal.Membership, false
+}
+
+// Notice returns what a connected process should know now.
+func (m *Manager) Notice(node uint8, boot uint64) Notice {
+	report := m.process(node, boot).report
+	switch {
+	case report == nil:
+		return Notice{}
+	case m.state == nil:
+		return Notice{Waiting: m.waiting}
+	case m.refusal(report) != "":
+		return Notice{Refusal: m.refusal(report)}
+	case m.state.Process(node, boot) != nil:
+		return Notice{Membership: m.state}
+	case m.waiting != "" && m.state.Roster.Has(node):
+		return Notice{Membership: m.state, Waiting: m.waiting}
+	}
+	return Notice{Membership: m.state, Waiting: m.obstacle(report)}
+}
+
+func (m *Manager) refusal(r *Report) string {
+	if m.state == nil || r.Cluster.IsZero() || r.Cluster == m.state.Cluster {
+		return ""
+	}
+	return fmt.Sprintf("the directory of node %d belongs to cluster %v, but the CM manages cluster %v: "+
+		"point `dir` at the right directory, or at an empty one to get a full copy", r.Node, r.Cluster, m.state.Cluster)
+}

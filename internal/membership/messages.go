@@ -1,0 +1,97 @@
+// Package membership decides who is a member. Manager is the configuration
+// manager's pure core and Agent is its pure counterpart in each node.
+package membership
+
+import (
+	"encoding/binary"
+	"time"
+
+	"github.com/healkv/heal/internal/codec"
+	"github.com/healkv/heal/internal/transport"
+	"github.com/healkv/heal/internal/view"
+)
+
+// Report is all that a node has to tell the CM. Each one replaces the last.
+type Report struct {
+	Node    uint8
+	Boot    uint64
+	Address string
+	// Cluster is the stamp on its directory, and Known the latest membership that it has seen.
+	Cluster view.ClusterID
+	Known   *view.Membership
+	// Standings has one entry for each shard, once all are loaded.
+	Standings []view.Standing
+	// Reaches is the participants to which it has working links.
+	Reaches view.Set
+
+	// Incarnation is 0 until it is admitted. Ready and Flushed are true of all its shards.
+	Incarnation    uint32
+	Ready, Flushed bool
+	// Leaving means that it has handed in its lease for good.
+	Leaving bool
+}
+
+// Notice is all that the CM has to tell a node.
+type Notice struct {
+	// Membership is nil until the CM has one.
+	Membership *view.Membership
+	// Waiting says why the node is not admitted yet, and Refusal why it never will be.
+	Waiting, Refusal string
+}
+
+// Beat is a node's heartbeat.
+//
+//	boot(8) stamp(8) epoch(4) unreachable(32)
+type Beat struct {
+	Boot uint64
+	// Stamp is the node's own clock.
+	Stamp       time.Duration
+	Epoch       uint32
+	Unreachable view.Set
+}
+
+// Cell encodes the beat.
+func (b Beat) Cell() (cell transport.Cell) {
+	out := appendStamp(cell[:0], b.Boot, b.Stamp, b.Epoch)
+	for _, word := range b.Unreachable {
+		out = binary.LittleEndian.AppendUint64(out, word)
+	}
+	return cell
+}
+
+// ReadBeat decodes a beat.
+func ReadBeat(cell *transport.Cell) Beat {
+	r := codec.NewReader(cell[:])
+	b := Beat{Boot: r.Uint64(), Stamp: time.Duration(r.Uint64()), Epoch: r.Uint32()}
+	for i := range b.Unreachable {
+		b.Unreachable[i] = r.Uint64()
+	}
+	return b
+}
+
+// Grant gives one incarnation a lease that runs from one of its stamps.
+//
+//	boot(8) stamp(8) epoch(4) incarnation(4)
+type Grant struct {
+	Boot        uint64
+	Stamp       time.Duration
+	Epoch       uint32
+	Incarnation uint32
+}
+
+// Cell encodes the grant.
+func (g Grant) Cell() (cell transport.Cell) {
+	binary.LittleEndian.AppendUint32(appendStamp(cell[:0], g.Boot, g.Stamp, g.Epoch), g.Incarnation)
+	return cell
+}
+
+// ReadGrant decodes a grant.
+func ReadGrant(cell *transport.Cell) Grant {
+	r := codec.NewReader(cell[:])
+	return Grant{Boot: r.Uint64(), Stamp: time.Duration(r.Uint64()), Epoch: r.Uint32(), Incarnation: r.Uint32()}
+}
+
+func appendStamp(b []byte, boot uint64, stamp time.Duration, epoch uint32) []byte {
+	le := binary.LittleEndian
+	return le.AppendUint32(le.AppendUint64(le.AppendUint64(b, boot), uint64(stamp)), epoch)
+}

@@ -1,0 +1,195 @@
+package recovery
+
+// A member's side of a recovery.
+
+import (
+	"encoding/binary"
+	"slices"
+
+	"github.com/healkv/heal/internal/codec"
+	"github.com/healkv/heal/internal/record"
+)
+
+// windowChunks is how many chunks a buddy sends ahead of the shadow's credits.
+const windowChunks = 8
+
+// stream is a catch-up that this node is sending. A new epoch ends it, and the
+// shadow asks again from where it has come.
+type stream struct {
+	to    uint8
+	id    uint32
+	scope scope // 0 if the stream is refused
+
+	listed       keySet
+	listedCursor uint64
+
+	// missed stays readable even if tracking passes its limit meanwhile.
+	missed    *keySet
+	missedEnd uint64
+
+	// overflow is the keys up to scanned that a full copy has yet to send.
+	overflow       keySet
+	overflowCursor uint64
+	scanned        uint64
+
+	// next is the chunk to send, and credited the first that the shadow has not confirmed.
+	next     chunk
+	credited uint32
+}
+
+func (r *Replica) onStart(h header, body *codec.Reader) {
+	progress := readProgress(body)
+	answer, keys := offerFull, r.log.Len()
+	switch m := r.log.missedBy(h.sender); {
+	case m == nil:
+	case !progress.Covers(m.announced):
+		answer = offerNone
+	case m.keys != nil:
+		answer, keys = offerIncremental, int64(m.keys.count)
+	}
+	r.open(h.sender, startAckMessage, h.stream)
+	r.out.buffer = binary.LittleEndian.AppendUint64(append(r.out.buffer, byte(answer)), uint64(keys))
+}
+
+func (r *Replica) streamTo(node uint8) *stream {
+	if i := slices.IndexFunc(r.streams, func(s *stream) bool { return s.to == node }); i >= 0 {
+		return r.streams[i]
+	}
+	return nil
+}
+
+func (r *Replica) onRequest(h header, body *codec.Reader) {
+	s := &stream{to: h.sender, id: h.stream, scope: scope(body.Uint8()), listed: keySet{seed: r.config.Seed}}
+	s.next = chunk{outcome: streamOpen, cursor: body.Uint64()}
+	for body.More() {
+		s.listed.add(body.Key())
+	}
+	if s.scope < scopeListed || s.scope > scopeAll {
+		body.Fail()
+	}
+	if body.Err() != nil {
+		return
+	}
+	if m := r.log.missedBy(s.to); m != nil && m.keys != nil {
+		s.missed, s.missedEnd = m.keys, m.beforeJoin
+	} else if s.scope != scopeAll {
+		s.scope = 0
+	}
+	switch earlier := r.streamTo(s.to); {
+	case earlier == nil:
+		r.streams = append(r.streams, s)
+	case earlier.id < s.id:
+		*earlier = *s
+	}
+}
+
+func (r *Replica) onCredit(h header, body *codec.Reader) {
+	if s, index := r.streamTo(h.sender), body.Uint32(); s != nil && s.id == h.stream && index <= s.next.index {
+		s.credited = max(s.credited, index)
+	}
+}
+
+func (s *stream) mayContinue() bool {
+	return s.next.outcome == streamOpen && s.next.index-s.credited < windowChunks
+}
+
+// pump sends one chunk of each stream, so that clients are served in between. It
+// reports whether more could be sent at once.
+func (r *Replica) pump() (more bool) {
+	for _, s := range r.streams {
+		if s.mayContinue() {
+			r.sendChunk(s)
+			more = more || s.mayContinue()
+		}
+	}
+	return more
+}
+
+func (r *Replica) sendChunk(s *stream) {
+	r.open(s.to, responseMessage, s.id)
+	head := len(r.out.buffer)
+	r.out.buffer = s.next.append(r.out.buffer)
+	s.next.outcome = r.fill(s, len(r.out.buffer)+r.config.ChunkBytes)
+	s.next.floor = r.core.Floor()
+	s.next.append(r.out.buffer[:head])
+	if s.next.index++; s.next.outcome != streamOpen {
+		s.listed, s.missed = keySet{}, nil
+	}
+}
+
+// fill appends verdicts until the buffer has reached limit or the stream is at its end.
+func (r *Replica) fill(s *stream, limit int) outcome {
+	if s.scope == 0 {
+		return streamRefused
+	}
+	for s.listedCursor < s.listed.end() {
+		if len(r.out.buffer) >= limit {
+			return streamOpen
+		}
+		var key []byte
+		key, s.listedCursor = s.listed.at(s.listedCursor)
+		r.judge(key)
+		s.next.judged++
+	}
+	switch s.scope {
+	case scopeMissed:
+		for s.next.cursor < s.missedEnd && s.missed.holdsAt(s.next.cursor) {
+			if len(r.out.buffer) >= limit {
+				return streamOpen
+			}
+			var key []byte
+			if key, s.next.cursor = s.missed.at(s.next.cursor); !s.listed.has(key) {
+				r.judge(key)
+			}
+		}
+	case scopeAll:
+		return r.fillFromTable(s, limit)
+	}
+	return streamEnded
+}
+
+// fillFromTable continues a full copy. A scan stops only between the table's buckets,
+// so keys that it visits past limit wait in s.overflow, and the cursor with them.
+func (r *Replica) fillFromTable(s *stream, limit int) outcome {
+	if s.overflow.count == 0 {
+		s.scanned = r.log.Scan(s.next.cursor, func(found *record.Stored) bool {
+			if len(r.out.buffer) < limit {
+				r.appendStored(found)
+			} else {
+				s.overflow.add(found.Key)
+			}
+			return len(r.out.buffer) < limit
+		})
+	}
+	for s.overflowCursor < s.overflow.end() {
+		// Small leftovers ride along: a frame has room for far more than a chunk.
+		if len(r.out.buffer) > limit+r.config.ChunkBytes/2 {
+			return streamOpen
+		}
+		var key []byte
+		key, s.overflowCursor = s.overflow.at(s.overflowCursor)
+		r.judge(key)
+	}
+	s.overflow, s.overflowCursor = keySet{seed: r.config.Seed}, 0
+	if s.next.cursor = s.scanned; s.scanned != 0 {
+		return streamOpen
+	}
+	return streamEnded
+}
+
+// judge appends the key's whole current record, since the shadow may never have held it.
+func (r *Replica) judge(key []byte) {
+	if r.log.Lookup(key, &r.stored) {
+		r.appendStored(&r.stored)
+	} else {
+		r.out.buffer = codec.AppendRecord(append(r.out.buffer, byte(verdictAbsent)), &record.Record{Key: key})
+	}
+}
+
+func (r *Replica) appendStored(found *record.Stored) {
+	state := verdictInvalid
+	if found.Valid {
+		state = verdictValid
+	}
+	r.out.buffer = codec.AppendRecord(append(r.out.buffer, byte(state)), &found.Record)
+}

@@ -1,0 +1,104 @@
+package recovery
+
+// A mark is the cores' own state, kept in the log. It needs no flush of its own:
+// an older one only makes the next recovery do more.
+//
+//	format(1) lineage(4) gap(1) whole_until(8) settled(8) floor(8)
+//	count(1) { node(1) lineage(4) position(8) }                      announcements
+//	cluster(16) epoch(4) roster(32)
+//	count(1) { id(1) role(1) unflushed(1) incarnation(4) lineage(4) boot(8) }
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+
+	"github.com/healkv/heal/internal/codec"
+	"github.com/healkv/heal/internal/record"
+	"github.com/healkv/heal/internal/view"
+)
+
+const markFormat = 1
+
+// ErrNewerFormat means that a later release wrote the log.
+var ErrNewerFormat = errors.New("written by a newer release of heal: upgrade this binary")
+
+type mark struct {
+	lineage uint32
+	// gap is set from joining as a shadow until caught up. What the log holds beyond
+	// wholeUntil then proves nothing about what it missed.
+	gap        bool
+	wholeUntil record.Position
+	// The records after settled are the Partially_persisted list.
+	settled   record.Position
+	floor     uint64
+	announced []view.Announcement
+	// membership is the last one installed, from which a CM can rebuild its state.
+	membership *view.Membership
+}
+
+func (m *mark) append(b []byte) []byte {
+	le := binary.LittleEndian
+	b = append(le.AppendUint32(append(b, markFormat), m.lineage), codec.Flag(m.gap, 1))
+	b = le.AppendUint64(le.AppendUint64(le.AppendUint64(b, uint64(m.wholeUntil)), uint64(m.settled)), m.floor)
+	b = append(b, uint8(len(m.announced)))
+	for _, a := range m.announced {
+		b = le.AppendUint64(le.AppendUint32(append(b, a.Node), a.Lineage), uint64(a.Position))
+	}
+	b = le.AppendUint32(append(b, m.membership.Cluster[:]...), m.membership.Epoch)
+	for _, word := range m.membership.Roster {
+		b = le.AppendUint64(b, word)
+	}
+	b = append(b, uint8(len(m.membership.Participants)))
+	for _, p := range m.membership.Participants {
+		b = append(b, p.ID, uint8(p.Role), codec.Flag(p.Unflushed, 1))
+		b = le.AppendUint64(le.AppendUint32(le.AppendUint32(b, p.Incarnation), p.Lineage), p.Boot)
+	}
+	return b
+}
+
+func readMark(data []byte) (mark, error) {
+	if len(data) == 0 {
+		return mark{}, nil
+	}
+	r := codec.NewReader(data)
+	if format := r.Uint8(); format > markFormat {
+		return mark{}, fmt.Errorf("the log's mark has format %d, and this binary reads up to %d; it was %w", format, markFormat, ErrNewerFormat)
+	}
+	m := mark{
+		lineage: r.Uint32(), gap: r.Uint8() != 0, wholeUntil: record.Position(r.Uint64()),
+		settled: record.Position(r.Uint64()), floor: r.Uint64(), membership: new(view.Membership),
+	}
+	for range r.Uint8() {
+		m.announced = append(m.announced, view.Announcement{Node: r.Uint8(), Progress: readProgress(&r)})
+	}
+	for i := range m.membership.Cluster {
+		m.membership.Cluster[i] = r.Uint8()
+	}
+	m.membership.Epoch = r.Uint32()
+	for i := range m.membership.Roster {
+		m.membership.Roster[i] = r.Uint64()
+	}
+	for range r.Uint8() {
+		m.membership.Participants = append(m.membership.Participants, view.Participant{
+			ID: r.Uint8(), Role: view.Role(r.Uint8()), Unflushed: r.Uint8() != 0,
+			Incarnation: r.Uint32(), Lineage: r.Uint32(), Boot: r.Uint64(),
+		})
+	}
+	if err := r.Err(); err != nil {
+		return mark{}, fmt.Errorf("the log's mark: %w", err)
+	}
+	return m, nil
+}
+
+func readProgress(r *codec.Reader) view.Progress {
+	return view.Progress{Lineage: r.Uint32(), Position: record.Position(r.Uint64())}
+}
+
+// progress is how much the log can prove that it holds. end is where it ends.
+func (m *mark) progress(end record.Position) view.Progress {
+	if m.gap {
+		end = m.wholeUntil
+	}
+	return view.Progress{Lineage: m.lineage, Position: end}
+}

@@ -1,0 +1,119 @@
+package recovery
+
+// A frame is one message. Keys and records are written as in package protocol.
+//
+//	header           kind(1) epoch(4) sender(1) stream(4)
+//	Recov_start      lineage(4) position(8)
+//	Recov_start_ACK  offer(1) keys(8)
+//	CatchUp_req      scope(1) cursor(8) { key }
+//	CatchUp_resp     index(4) outcome(1) judged(4) cursor(8) floor(8) { verdict(1) record }
+//	credit           index(4)
+//	Recov_end
+
+import (
+	"encoding/binary"
+
+	"github.com/healkv/heal/internal/codec"
+	"github.com/healkv/heal/protocol"
+)
+
+type messageKind uint8
+
+const (
+	startMessage messageKind = iota + 1
+	startAckMessage
+	requestMessage
+	responseMessage
+	creditMessage
+	endMessage
+)
+
+// offer is what a member can do for a returning node.
+type offer uint8
+
+const (
+	offerIncremental offer = iota + 1
+	offerFull              // its Missed_updates is incomplete
+	offerNone              // the node has less than it announced, so no Missed_updates will do
+)
+
+// scope is what a stream sends after the verdicts on the listed keys.
+type scope uint8
+
+const (
+	scopeListed scope = iota + 1 // nothing: more of the list follows in another request
+	scopeMissed
+	scopeAll
+)
+
+// outcome is how a stream stands after a CatchUp_resp.
+type outcome uint8
+
+const (
+	streamOpen outcome = iota + 1
+	streamEnded
+	streamRefused // the Missed_updates that was offered has been dropped
+)
+
+// verdict is the state of a key at the buddy. An absent key travels as an empty record.
+type verdict uint8
+
+const (
+	verdictValid verdict = iota + 1
+	verdictInvalid
+	verdictAbsent
+)
+
+type header struct {
+	kind   messageKind
+	epoch  uint32
+	sender uint8
+	stream uint32
+}
+
+func readHeader(r *codec.Reader) header {
+	return header{kind: messageKind(r.Uint8()), epoch: r.Uint32(), sender: r.Uint8(), stream: r.Uint32()}
+}
+
+// chunk heads a CatchUp_resp. judged and cursor say where to resume after it.
+type chunk struct {
+	index   uint32
+	outcome outcome
+	judged  uint32
+	cursor  uint64
+	floor   uint64
+}
+
+func (c chunk) append(b []byte) []byte {
+	le := binary.LittleEndian
+	b = le.AppendUint32(append(le.AppendUint32(b, c.index), byte(c.outcome)), c.judged)
+	return le.AppendUint64(le.AppendUint64(b, c.cursor), c.floor)
+}
+
+func readChunk(r *codec.Reader) chunk {
+	return chunk{index: r.Uint32(), outcome: outcome(r.Uint8()), judged: r.Uint32(), cursor: r.Uint64(), floor: r.Uint64()}
+}
+
+// outbox builds one step's frames in a buffer that is used again.
+type outbox struct {
+	buffer []byte
+	starts []int
+	frames []protocol.Frame
+}
+
+// open starts a frame. What is appended to r.out.buffer until the next one is its body.
+func (r *Replica) open(to uint8, kind messageKind, stream uint32) {
+	o := &r.out
+	o.frames, o.starts = append(o.frames[:len(o.starts)], protocol.Frame{To: to}), append(o.starts, len(o.buffer))
+	o.buffer = append(binary.LittleEndian.AppendUint32(append(o.buffer, byte(kind)), r.mark.membership.Epoch), r.config.Node)
+	o.buffer = binary.LittleEndian.AppendUint32(o.buffer, stream)
+}
+
+func (o *outbox) take() []protocol.Frame {
+	frames, end := o.frames[:len(o.starts)], len(o.buffer)
+	for i := len(frames) - 1; i >= 0; i-- {
+		frames[i].Bytes, end = o.buffer[o.starts[i]:end], o.starts[i]
+	}
+	o.buffer, o.starts = o.buffer[:0], o.starts[:0]
+	return frames
+}

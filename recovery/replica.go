@@ -1,0 +1,313 @@
+// Package recovery brings a node back with only what it missed, after HEAL
+// (Psistakis, Ocalan, Chaix, Alagappan, Torrellas). Its Replica wraps the
+// protocol's core into the whole pure state machine of one shard.
+//
+// The package serves the heal binary. Its signatures use internal types.
+package recovery
+
+import (
+	"slices"
+	"time"
+
+	"github.com/healkv/heal/internal/codec"
+	"github.com/healkv/heal/internal/kv"
+	"github.com/healkv/heal/internal/record"
+	"github.com/healkv/heal/internal/view"
+	"github.com/healkv/heal/protocol"
+)
+
+// Config is fixed for the life of a Replica.
+type Config struct {
+	protocol.Config
+	// Boot is the name under which this process joins.
+	Boot  uint64
+	Shard int
+	// Incremental is false if nothing is tracked and every recovery is a full copy.
+	Incremental      bool
+	MissedLimitBytes int64
+	// ChunkBytes is the size of a CatchUp_resp, at most 128 KiB.
+	ChunkBytes int
+}
+
+// Effects is protocol.Effects, with the frames of recoveries beside it.
+type Effects struct {
+	protocol.Effects
+	// Bulk frames travel apart, so that they do not hold up INVs.
+	Bulk []protocol.Frame
+	// More asks for another step at once.
+	More bool
+	// Horizon is how far the cleaner may go.
+	Horizon record.Position
+}
+
+// Replica is one shard of a node, from one request to join until it is removed.
+// A step is SetTime, any number of inputs, and Drain.
+type Replica struct {
+	config  Config
+	log     *trackedLog
+	mark    mark
+	now     time.Duration
+	flushed record.Position
+	horizon record.Position
+
+	// core is nil while the node takes no part.
+	core   *protocol.Core
+	status view.ShardStatus
+	began  time.Duration
+	// wholeAt ends the mark that made the log whole in this incarnation.
+	wholeAt  record.Position
+	endOwed  bool
+	catchUp  *catchUp
+	streams  []*stream
+	early    []earlyFrame
+	finished []*protocol.Request
+
+	coldStart *coldStart
+
+	out      outbox
+	effects  Effects
+	stored   record.Stored
+	markCopy []byte
+}
+
+// earlyFrame is a shadow's latest question, from an epoch that has not reached this node.
+type earlyFrame struct {
+	sender uint8
+	bytes  []byte
+}
+
+// NewReplica takes over a log, which is durable up to flushed.
+func NewReplica(config Config, log record.Log, flushed record.Position) (*Replica, error) {
+	m, err := readMark(log.LastMark())
+	if err != nil {
+		return nil, err
+	}
+	return &Replica{config: config, log: &trackedLog{Log: log, limit: config.MissedLimitBytes}, mark: m, flushed: flushed}, nil
+}
+
+// Standing returns what a CM needs to know of the log, and the last membership in it, or nil.
+func (r *Replica) Standing() (view.Standing, *view.Membership) {
+	standing := view.Standing{Progress: r.mark.progress(r.log.End()), Gap: r.mark.gap, Announced: slices.Clone(r.mark.announced)}
+	return standing, r.mark.membership
+}
+
+// Status says how far this incarnation has come.
+func (r *Replica) Status() view.ShardStatus { return r.status }
+
+// SetTime begins a step.
+func (r *Replica) SetTime(now time.Duration) {
+	if r.now = now; r.core != nil {
+		r.core.SetTime(now)
+	}
+}
+
+// Install moves to a later epoch.
+func (r *Replica) Install(m *view.Membership) {
+	self := m.Process(r.config.Node, r.config.Boot)
+	if r.core != nil && (self == nil || self.Incarnation != r.status.Incarnation) {
+		r.Stop()
+	}
+	switch {
+	case self == nil:
+		return
+	case r.core == nil:
+		r.admit(m, self)
+	default:
+		r.settle(r.core.TakeSettlement())
+		r.followMembership(m)
+		r.mark.membership, r.streams = m, nil
+		r.writeMark()
+		r.core.Install(m)
+	}
+	if r.catchUp != nil {
+		r.resume()
+	}
+	early := r.early
+	r.early = nil
+	for _, frame := range early {
+		_ = r.ReceiveBulk(frame.bytes) // a malformed one is as good as lost
+	}
+}
+
+func (r *Replica) admit(m *view.Membership, self *view.Participant) {
+	r.status, r.began = view.ShardStatus{Incarnation: self.Incarnation}, r.now
+	if self.Role == view.Shadow {
+		r.mark.announced = nil
+		r.beginCatchUp()
+	} else {
+		// The announcements still vouch for the settled records, should this cold start fail too.
+		r.mark.announced = slices.DeleteFunc(r.mark.announced, func(a view.Announcement) bool { return m.Find(a.Node) == nil })
+		r.coldStart = &coldStart{cursor: r.mark.settled, end: r.log.End()}
+	}
+	r.mark.membership = m
+	r.writeMark()
+	r.core = protocol.New(r.config.Config, r.log, m, r.mark.floor, r.flushed, r.now)
+}
+
+// Stop ends this incarnation. Its requests are in the next Drain.
+func (r *Replica) Stop() {
+	if r.core == nil {
+		return
+	}
+	r.mark.floor = r.core.Floor()
+	r.finished = append(r.finished, r.core.Stop()...)
+	r.core, r.catchUp, r.coldStart, r.streams, r.log.missed = nil, nil, nil, nil, nil
+	r.status, r.wholeAt, r.endOwed, r.horizon, r.log.unjudged = view.ShardStatus{}, 0, false, 0, 0
+}
+
+func (r *Replica) writeMark() record.Position {
+	if r.core != nil {
+		r.mark.floor = r.core.Floor()
+	}
+	r.markCopy = r.mark.append(r.markCopy[:0])
+	return r.log.Mark(r.markCopy)
+}
+
+// becomeWhole starts a new lineage: the log now holds all that the cluster has committed.
+func (r *Replica) becomeWhole() {
+	r.endOwed = r.mark.gap
+	r.mark.lineage, r.mark.gap, r.mark.wholeUntil = r.status.Incarnation, false, 0
+	r.wholeAt = r.writeMark()
+	r.core.SetLineage(r.mark.lineage, r.wholeAt)
+}
+
+// Submit takes a client's request on.
+func (r *Replica) Submit(request *protocol.Request) {
+	if r.core != nil {
+		r.core.Submit(request)
+		return
+	}
+	request.Op.Status = kv.Loading
+	r.finished = append(r.finished, request)
+}
+
+// Receive applies a frame of the protocol. It fails only if that is malformed.
+func (r *Replica) Receive(frame []byte) error {
+	if r.core == nil {
+		return nil
+	}
+	return r.core.Receive(frame)
+}
+
+// ReceiveBulk applies a frame of a recovery. It fails only if that is malformed.
+func (r *Replica) ReceiveBulk(frame []byte) error {
+	body := codec.NewReader(frame)
+	h := readHeader(&body)
+	if r.core == nil || body.Err() != nil {
+		return body.Err()
+	}
+	m := r.mark.membership
+	if h.epoch > m.Epoch && (h.kind == startMessage || h.kind == requestMessage) {
+		r.early = slices.DeleteFunc(r.early, func(f earlyFrame) bool { return f.sender == h.sender })
+		r.early = append(r.early, earlyFrame{h.sender, slices.Clone(frame)})
+	}
+	if h.epoch != m.Epoch || m.Find(h.sender) == nil {
+		return nil
+	}
+	member := m.Find(r.config.Node).Role == view.Member
+	switch {
+	case h.kind < startMessage || h.kind > endMessage:
+		body.Fail()
+	case h.kind == startMessage && member:
+		r.onStart(h, &body)
+	case h.kind == requestMessage && member:
+		r.onRequest(h, &body)
+	case h.kind == creditMessage:
+		r.onCredit(h, &body)
+	case h.kind == endMessage && r.log.missedBy(h.sender) != nil:
+		r.core.Settle()
+	case h.kind == startAckMessage && r.catchUp != nil:
+		r.onStartAck(h, &body)
+	case h.kind == responseMessage && r.catchUp != nil:
+		r.onResponse(h, &body, len(frame))
+	}
+	return body.Err()
+}
+
+// Reconnected sends again what a broken link to the node may have lost.
+func (r *Replica) Reconnected(node uint8) {
+	if r.core != nil {
+		r.core.Reconnected(node)
+	}
+	if c := r.catchUp; c != nil && (c.buddy == node || c.unanswered.Has(node)) {
+		r.resume()
+	}
+}
+
+// Flushed says that the log is durable up to position.
+func (r *Replica) Flushed(position record.Position) {
+	if r.flushed = max(r.flushed, position); r.core != nil {
+		r.core.Flushed(position)
+	}
+}
+
+// Drain runs the timeouts that are due and ends the step. leased is asked after
+// the step's reads. The result holds until the next call.
+func (r *Replica) Drain(leased func() bool) *Effects {
+	out := &r.effects
+	*out = Effects{Effects: protocol.Effects{Deadline: protocol.Never}}
+	if r.core != nil {
+		r.core.Tick()
+		out.More = r.driveColdStart()
+		out.More = r.pump() || out.More
+		deadline := r.driveCatchUp()
+		r.reportWhole()
+		r.settle(r.core.TakeSettlement())
+		out.Effects = *r.core.Drain(leased)
+		r.settle(r.core.TakeSettlement())
+		out.Deadline = min(out.Deadline, deadline)
+	}
+	if len(r.finished) > 0 {
+		out.Done, r.finished = append(r.finished, out.Done...), nil
+	}
+	out.Bulk, out.Horizon = r.out.take(), r.horizon
+	return out
+}
+
+// reportWhole lets the status ask for promotion, and sends Recov_end once that has come.
+func (r *Replica) reportWhole() {
+	if r.wholeAt == 0 {
+		return
+	}
+	r.status.Flushed = r.flushed >= r.wholeAt
+	if !r.status.Flushed && !r.endOwed {
+		return
+	}
+	r.status.Ready = r.status.Flushed || r.config.Model == protocol.Event
+	if m := r.mark.membership; r.endOwed && r.status.Flushed && m.Find(r.config.Node).Role == view.Member {
+		r.endOwed = false
+		for _, p := range m.Participants {
+			if p.ID != r.config.Node {
+				r.open(p.ID, endMessage, 0)
+			}
+		}
+	}
+}
+
+// Counters returns the work of this incarnation.
+func (r *Replica) Counters() protocol.Counters {
+	if r.core == nil {
+		return protocol.Counters{}
+	}
+	return r.core.Counters()
+}
+
+// Unreachable returns the peers that have not answered for too long.
+func (r *Replica) Unreachable() view.Set {
+	if r.core == nil {
+		return view.Set{}
+	}
+	return r.core.Unreachable()
+}
+
+// Missed appends the size of each Missed_updates to sizes.
+func (r *Replica) Missed(sizes []kv.Missed) []kv.Missed {
+	for _, m := range r.log.missed {
+		size := kv.Missed{Node: int(m.node), Dropped: m.keys == nil}
+		if m.keys != nil {
+			size.Keys, size.Bytes = int64(m.keys.count), m.keys.bytes()
+		}
+		sizes = append(sizes, size)
+	}
+	return sizes
+}
