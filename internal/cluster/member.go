@@ -1,0 +1,129 @@
+package cluster
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strconv"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"github.com/healkv/heal/internal/peer"
+)
+
+// Member is a node or a CM, across the lives of its process.
+type Member struct {
+	ID int
+	// Command, if set, changes the command of every later Start: to add to its
+	// environment, wrap it, or give it another configuration file.
+	Command func(*exec.Cmd)
+
+	role    peer.Role
+	cluster *Cluster
+	process atomic.Pointer[Process]
+	ending  atomic.Bool // it was told to end, so an exit is no surprise
+}
+
+func (m *Member) String() string { return fmt.Sprintf("%s %d", m.role, m.ID) }
+
+// Process returns the current or last life, or nil before the first Start.
+func (m *Member) Process() *Process { return m.process.Load() }
+
+// Running reports whether the process exists, paused or not.
+func (m *Member) Running() bool { return m.Process().Running() }
+
+// LogPath is the file to which all its lives write.
+func (m *Member) LogPath() string {
+	return filepath.Join(m.cluster.options.Dir, fmt.Sprintf("%s%d.log", m.role, m.ID))
+}
+
+// Log returns all that it has logged.
+func (m *Member) Log() string {
+	text, _ := os.ReadFile(m.LogPath()) // there is none before the first Start
+	return string(text)
+}
+
+// Start starts the process and does not wait for it to serve.
+func (m *Member) Start() error {
+	if m.Running() {
+		return fmt.Errorf("%s is already running", m)
+	}
+	cmd := exec.Command(m.cluster.options.Binary, m.role.String(), "--config", m.cluster.ConfigPath(), "--id", strconv.Itoa(m.ID))
+	cmd.Env = append(os.Environ(), m.cluster.options.Env...)
+	if m.Command != nil {
+		m.Command(cmd)
+	}
+	process, err := Spawn(cmd, m.LogPath())
+	if err != nil {
+		return fmt.Errorf("start %s: %w", m, err)
+	}
+	m.process.Store(process)
+	m.ending.Store(false)
+	return nil
+}
+
+// Kill sends SIGKILL and waits until the process is gone.
+func (m *Member) Kill() { Kill(m) }
+
+// Kill ends the members at once: all have SIGKILL before any is waited for.
+func Kill(members ...*Member) {
+	for _, m := range members {
+		m.ending.Store(true)
+		m.Process().Signal(syscall.SIGKILL)
+	}
+	for _, m := range members {
+		m.Process().Kill()
+	}
+}
+
+// Terminate sends SIGTERM, and fails unless the process then exits with status 0.
+func (m *Member) Terminate(ctx context.Context) error {
+	if !m.Running() {
+		return fmt.Errorf("%s is not running", m)
+	}
+	m.ending.Store(true)
+	m.Process().Signal(syscall.SIGTERM)
+	m.Resume()
+	status, err := m.Wait(ctx)
+	if err == nil && status != 0 {
+		return fmt.Errorf("%s exited with status %d after SIGTERM:\n%s", m, status, Tail(m.LogPath(), 10))
+	}
+	return err
+}
+
+// Pause sends SIGSTOP, and returns once no thread of the process runs.
+func (m *Member) Pause() {
+	p := m.Process()
+	for p.Signal(syscall.SIGSTOP); p.Running() && !p.stopped(); {
+		time.Sleep(200 * time.Microsecond)
+	}
+}
+
+// Resume ends a Pause.
+func (m *Member) Resume() { m.Process().Signal(syscall.SIGCONT) }
+
+// Wait waits for an exit that the caller expects, and returns its status, or -1 after a fatal signal.
+func (m *Member) Wait(ctx context.Context) (int, error) {
+	p := m.Process()
+	if p == nil {
+		return 0, fmt.Errorf("%s was never started", m)
+	}
+	status, err := p.Wait(ctx)
+	if err != nil {
+		return 0, fmt.Errorf("%s: %w", m, err)
+	}
+	m.ending.Store(true)
+	return status, nil
+}
+
+// Crashed returns an error, with the end of the log, if the process has ended unasked.
+func (m *Member) Crashed() error {
+	p := m.Process()
+	if p == nil || p.Running() || m.ending.Load() {
+		return nil
+	}
+	return fmt.Errorf("%s ended by itself (%s); %s ends with:\n%s", m, p.cmd.ProcessState, m.LogPath(), Tail(m.LogPath(), 15))
+}
