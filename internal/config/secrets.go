@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"crypto/tls"
 	"crypto/x509"
+	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -129,4 +130,15 @@ func TrustingTLS(caFile string) (*tls.Config, error) {
 		return nil, fmt.Errorf("ca_file %s holds no PEM certificate", caFile)
 	}
 	return settings, nil
+}
+
+// CheckFiles reads every secret and certificate that the configuration names.
+func (c *Config) CheckFiles() error {
+	_, secret := c.Secret()
+	_, password := c.ClientPassword()
+	_, serverTLS := c.ServerTLS()
+	_, clientTLS := c.ClientTLS()
+	_, etcdPassword := c.EtcdPassword()
+	_, etcdTLS := c.EtcdTLS()
+	return errors.Join(secret, password, serverTLS, clientTLS, etcdPassword, etcdTLS)
 }

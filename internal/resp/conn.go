@@ -177,9 +177,10 @@ func (c *conn) process(n int) (answered bool) {
 	answered = c.flushes > 0
 	c.release()
 	c.batch = nil
-	c.in.consume(used)
-	c.account(answered)
-	c.closing = c.closing || c.server.draining.Load() || c.cut.Load()
+	if c.closing = c.closing || c.server.draining.Load() || c.cut.Load(); !c.closing {
+		c.in.consume(used)
+		c.account(answered)
+	}
 	return answered
 }
 

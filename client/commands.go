@@ -1,0 +1,200 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"strings"
+)
+
+const scanPageKeys = "1000"
+
+// Do runs operations as one pipeline and returns their results in order.
+// Operations on one key apply in order, and others side by side: it is not a transaction.
+func (c *Client) Do(ctx context.Context, ops ...Op) []Result {
+	results, pending := make([]Result, len(ops)), positionsOf(ops)
+	for p := (pacer{options: &c.options}); len(pending) > 0; {
+		if cn, err := c.acquire(ctx); err != nil {
+			for _, i := range pending {
+				results[i].Err = err
+			}
+		} else {
+			cn.run(ctx, ops, results, pending)
+			c.release(cn, slices.ContainsFunc(pending, func(i int) bool {
+				return retryable(results[i].Err) || errors.Is(results[i].Err, ErrOutcomeUnknown)
+			}))
+		}
+		if pending = toRepeat(ops, results, pending); len(pending) > 0 && !p.again(ctx) {
+			break
+		}
+	}
+	for _, i := range pending {
+		results[i].Err = withCause(ctx, results[i].Err)
+	}
+	return results
+}
+
+func positionsOf(ops []Op) []int {
+	positions := make([]int, len(ops))
+	for i := range positions {
+		positions[i] = i
+	}
+	return positions
+}
+
+// toRepeat picks the operations that are worth another attempt, and would not
+// thereby come after a later one on their key that has been, or may have been, done.
+func toRepeat(ops []Op, results []Result, attempted []int) (repeat []int) {
+	if !slices.ContainsFunc(attempted, func(i int) bool { return retryable(results[i].Err) }) {
+		return nil
+	}
+	overtaken := map[string]bool{}
+	for _, i := range slices.Backward(attempted) {
+		if !retryable(results[i].Err) {
+			overtaken[ops[i].key] = true
+		} else if !overtaken[ops[i].key] {
+			repeat = append(repeat, i)
+		}
+	}
+	slices.Reverse(repeat)
+	return repeat
+}
+
+// Get returns the value of a key, or ErrNotFound.
+func (c *Client) Get(ctx context.Context, key string) ([]byte, error) {
+	r := c.Do(ctx, Get(key))[0]
+	if r.Err == nil && !r.OK {
+		return nil, ErrNotFound
+	}
+	return r.Value, r.Err
+}
+
+// Set writes a key.
+func (c *Client) Set(ctx context.Context, key string, value []byte) error {
+	return c.Do(ctx, Set(key, value))[0].Err
+}
+
+// SetIfAbsent writes a key unless it exists, and reports whether it wrote.
+func (c *Client) SetIfAbsent(ctx context.Context, key string, value []byte) (bool, error) {
+	r := c.Do(ctx, SetIfAbsent(key, value))[0]
+	return r.OK, r.Err
+}
+
+// CompareAndSwap writes a key if it exists and holds old, and reports whether it wrote.
+func (c *Client) CompareAndSwap(ctx context.Context, key string, old, value []byte) (bool, error) {
+	r := c.Do(ctx, CompareAndSwap(key, old, value))[0]
+	return r.OK, r.Err
+}
+
+// Delete removes a key, and reports whether it existed.
+func (c *Client) Delete(ctx context.Context, key string) (bool, error) {
+	r := c.Do(ctx, Delete(key))[0]
+	return r.OK, r.Err
+}
+
+// Add adds to the decimal integer in a key, which starts at 0, and returns the sum.
+func (c *Client) Add(ctx context.Context, key string, delta int64) (int64, error) {
+	r := c.Do(ctx, Add(key, delta))[0]
+	return r.Number, r.Err
+}
+
+// Scan calls visit with pages of the keys that match a Redis pattern, such as
+// "user:*", until visit returns an error. A key that exists throughout is visited
+// at least once. Cursors belong to a node, so after a failure the scan starts
+// again, and keys are repeated.
+func (c *Client) Scan(ctx context.Context, pattern string, visit func(keys []string) error) error {
+	var visitErr error
+	err := c.onAnyNode(ctx, func(cn *conn) error {
+		before, err := cn.life(ctx)
+		for cursor := "0"; err == nil; {
+			var keys []string
+			if cursor, keys, err = cn.scanPage(ctx, cursor, pattern); err != nil {
+				break
+			}
+			if len(keys) > 0 {
+				if visitErr = visit(keys); visitErr != nil {
+					return nil
+				}
+			}
+			if cursor == "0" {
+				return cn.checkSameLife(ctx, before)
+			}
+		}
+		return err
+	})
+	if visitErr != nil {
+		return visitErr
+	}
+	return err
+}
+
+func (cn *conn) scanPage(ctx context.Context, cursor, pattern string) (next string, keys []string, err error) {
+	r, err := cn.call(ctx, '*', "SCAN", cursor, "MATCH", pattern, "COUNT", scanPageKeys)
+	if err != nil {
+		return "", nil, err
+	} else if len(r.items) != 2 {
+		return "", nil, notApplied(errUnexpected(cn.address, r))
+	}
+	for _, item := range r.items[1].items {
+		keys = append(keys, string(item.text))
+	}
+	return string(r.items[0].text), keys, nil
+}
+
+// life changes when the node recovers, which it can do between two pages without closing the connection.
+func (cn *conn) life(ctx context.Context) (string, error) {
+	info, err := cn.info(ctx)
+	return info["incarnation"] + "/" + info["recoveries"], err
+}
+
+func (cn *conn) checkSameLife(ctx context.Context, before string) error {
+	after, err := cn.life(ctx)
+	if err == nil && after != before {
+		return unavailable(errors.New(cn.address + ": the node recovered during the scan"))
+	}
+	return err
+}
+
+// Size counts the keys.
+func (c *Client) Size(ctx context.Context) (size int64, err error) {
+	err = c.onAnyNode(ctx, func(cn *conn) error {
+		r, err := cn.call(ctx, ':', "DBSIZE")
+		size = r.number
+		return err
+	})
+	return size, err
+}
+
+// Digest returns the hash of all keys and values on the node in use. To compare
+// replicas, give each a Client with that one address.
+func (c *Client) Digest(ctx context.Context) (digest string, err error) {
+	err = c.onAnyNode(ctx, func(cn *conn) error {
+		r, err := cn.call(ctx, '$', "HEAL.DIGEST")
+		digest = string(r.text)
+		return err
+	})
+	return digest, err
+}
+
+// Info returns the INFO fields of the node in use, such as "state" and "epoch".
+func (c *Client) Info(ctx context.Context) (fields map[string]string, err error) {
+	err = c.onAnyNode(ctx, func(cn *conn) error {
+		fields, err = cn.info(ctx)
+		return err
+	})
+	return fields, err
+}
+
+func (cn *conn) info(ctx context.Context) (map[string]string, error) {
+	r, err := cn.call(ctx, '$', "INFO")
+	if err != nil {
+		return nil, err
+	}
+	fields := map[string]string{}
+	for line := range strings.SplitSeq(string(r.text), "\r\n") {
+		if name, value, ok := strings.Cut(line, ":"); ok {
+			fields[name] = value
+		}
+	}
+	return fields, nil
+}

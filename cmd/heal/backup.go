@@ -1,0 +1,105 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"time"
+
+	"github.com/healkv/heal/internal/backup"
+	"github.com/healkv/heal/internal/logging"
+	"github.com/rs/zerolog"
+	"github.com/urfave/cli/v2"
+)
+
+func backupCommand() *cli.Command {
+	return &cli.Command{
+		Name: "backup", Usage: "copy all keys of a running cluster to a file", ArgsUsage: "FILE",
+		Description: "A backup is not a snapshot. It has every key that exists throughout the run, each with a value\n" +
+			"that it held during the run. Pause writers if keys must agree with each other.",
+		HideHelpCommand: true,
+		Flags:           connectFlags(&cli.BoolFlag{Name: "force", Usage: "replace FILE if it exists"}),
+		Action: func(c *cli.Context) error {
+			args, err := operands(c, 1, 1)
+			if err != nil {
+				return err
+			}
+			if args[0] == "-" {
+				return usagef("a backup goes to a file, not to standard output; name one")
+			} else if _, err := os.Lstat(args[0]); err == nil && !c.Bool("force") {
+				return fmt.Errorf("%s exists; choose another name, or replace it with --force", args[0])
+			}
+			cluster, err := connectClient(c)
+			if err != nil {
+				return err
+			}
+			defer cluster.Close()
+			summary, err := backup.Save(c.Context, cluster, args[0], logBackupProgress(c, "backing up"))
+			if err != nil {
+				return fmt.Errorf("no backup was written: %w", err)
+			}
+			_, err = fmt.Fprintf(c.App.Writer, "saved %s: %s\n", args[0], describeBackup(summary))
+			return err
+		},
+	}
+}
+
+func restoreCommand() *cli.Command {
+	return &cli.Command{
+		Name: "restore", Usage: "verify a backup, and load it into a running, empty cluster", ArgsUsage: "FILE",
+		HideHelpCommand: true,
+		Flags: connectFlags(
+			&cli.BoolFlag{Name: "merge", Usage: "accept a cluster that has keys: overwrite those in the backup and keep the others"},
+			&cli.BoolFlag{Name: "verify", Usage: "only verify the file; no cluster is needed"},
+		),
+		Action: func(c *cli.Context) error {
+			args, err := operands(c, 1, 1)
+			if err != nil {
+				return err
+			}
+			file, err := backup.Open(c.Context, args[0])
+			if err != nil {
+				return err
+			}
+			defer file.Close()
+			verb := "verified"
+			if !c.Bool("verify") {
+				if err := restoreBackup(c, file); err != nil {
+					return err
+				}
+				verb = "restored"
+			}
+			_, err = fmt.Fprintln(c.App.Writer, verb, describeBackup(file.Summary))
+			return err
+		},
+	}
+}
+
+func restoreBackup(c *cli.Context, file *backup.File) error {
+	cluster, err := connectClient(c)
+	if err != nil {
+		return err
+	}
+	defer cluster.Close()
+	switch err := file.Restore(c.Context, cluster, c.Bool("merge"), logBackupProgress(c, "restoring")); {
+	case errors.Is(err, backup.ErrNotEmpty):
+		return fmt.Errorf("%w; restore into a new cluster, or pass --merge to overwrite the keys that the backup has", err)
+	case err != nil:
+		return fmt.Errorf("%w; to finish, run it again with --merge", err)
+	}
+	return nil
+}
+
+func describeBackup(s backup.Summary) string {
+	return fmt.Sprintf("%d records (%d bytes) of cluster %q, taken %s", s.Records, s.Bytes, s.Cluster, s.Started.UTC().Format(time.RFC3339))
+}
+
+func logBackupProgress(c *cli.Context, doing string) func(backup.Summary) {
+	log, last := logging.New(c.App.ErrWriter, zerolog.InfoLevel), time.Now()
+	return func(s backup.Summary) {
+		if time.Since(last) >= 2*time.Second {
+			last = time.Now()
+			log.Info().Int64("records", s.Records).Int64("bytes", s.Bytes).Msg(doing)
+		}
+	}
+}
