@@ -66,10 +66,10 @@ func (m *Manager) condemn() {
 	for i := range m.state.Participants {
 		p := &m.state.Participants[i]
 		process := m.processOf(p)
-		if !m.state.Roster.Has(p.ID) {
-			process.condemned = p.Incarnation
-		} else if process.condemned == p.Incarnation && !m.survivable(p) {
+		if p.Role != view.Shadow && !m.survivable(p) {
 			process.condemned = 0 // the others died first
+		} else if !m.state.Roster.Has(p.ID) {
+			process.condemned = p.Incarnation
 		}
 		pending = pending || process.condemned == p.Incarnation
 	}
