@@ -1,0 +1,115 @@
+package store
+
+import "github.com/healkv/heal/internal/record"
+
+// The cleaner eats the log from its start, and appends what is still current. So the log
+// is always a whole suffix of history, in which no record outlives one that replaced it.
+// It drops a tombstone by logging a removal, which a crash keeps or loses in order with the marks.
+
+const (
+	// One slice reads this much, and more if the owner has been appending fast.
+	minCleanBytes = 32 << 10
+	maxCleanBytes = 4 << 20
+	// Each byte appended earns this many of cleaning. Half of what is read may be live, so 2 would only break even.
+	cleanPace = 4
+)
+
+type cleaner struct {
+	// number and offset are the next frame. All that was current before it has been copied.
+	number uint64
+	offset int
+	// cleanedBytes is the size of the segments before number that wait for a snapshot to let them go.
+	cleanedBytes int64
+	seen         record.Position // the log's end after the last slice
+	owed         int
+	markAt       record.Position // where the last mark ends, or 0 if only the snapshot knows it
+}
+
+func (s *Store) clean(horizon record.Position) (more bool) {
+	c := &s.cleaner
+	c.owed += cleanPace * int(s.End()-c.seen)
+	budget := min(max(c.owed, minCleanBytes), maxCleanBytes)
+	c.owed = max(c.owed-budget, 0)
+	g := s.cleanable(horizon)
+	for ; g != nil && budget > 0; g = s.cleanable(horizon) {
+		for c.offset < g.used && budget > 0 {
+			size := s.cleanFrame(g, c.offset)
+			if size == 0 {
+				c.seen, c.owed = s.End(), 0
+				return false
+			}
+			c.offset, budget = c.offset+size, budget-size
+		}
+		if c.offset == g.used {
+			c.number, c.offset, c.cleanedBytes = c.number+1, headerBytes, c.cleanedBytes+int64(len(g.data))
+		}
+	}
+	if c.seen = s.End(); g == nil {
+		c.owed = 0
+	}
+	return g != nil
+}
+
+// cleanable returns the segment to work on, if the log is too long or one is half done.
+func (s *Store) cleanable(horizon record.Position) *segment {
+	c, list := &s.cleaner, s.segments.Load()
+	allowed := 2*s.totals.liveBytes.Load() + int64(s.segmentBytes())
+	if c.offset == headerBytes && list.fileBytes-c.cleanedBytes-int64(len(s.active.data)) <= allowed {
+		return nil
+	}
+	g := list.numbered(c.number)
+	if horizon == 0 || !g.sealed.Load() || g.position(g.used) > horizon {
+		return nil
+	}
+	return g
+}
+
+// cleanFrame copies or drops a frame, and returns its size, or 0 if it cannot do so now.
+func (s *Store) cleanFrame(g *segment, offset int) int {
+	f := g.frameAt(offset)
+	if f == nil {
+		s.fail(g.badFrame(offset))
+		return 0
+	}
+	h := f.shape()
+	switch h.kind() {
+	case kindMark:
+		if at := s.cleaner.markAt; at == 0 || at == g.position(offset+len(f)) {
+			if !s.roomToCopy(f) {
+				return 0
+			}
+			s.writeMark(kindMark|moved, s.mark)
+		}
+	case kindValue, kindTombstone:
+		c := found{id: s.idOf(f), frame: f}
+		current, err := s.index.Get(c.id)
+		if err != nil {
+			s.fail(err)
+			return 0
+		}
+		if ref(current)&^refInvalid != refTo(g, offset, h) {
+			break
+		}
+		if !s.roomToCopy(f) {
+			return 0
+		}
+		var r record.Record
+		f.decode(&r)
+		kind, valid := h.kind(), ref(current)&refInvalid == 0
+		if kind == kindTombstone && valid {
+			kind, r.Value = kindRemoval, nil
+		}
+		s.replace(&c, kind|moved, &r, valid)
+	}
+	if s.fault.Load() != nil {
+		return 0
+	}
+	return len(f)
+}
+
+// roomToCopy keeps the cleaner from running a full disk out of space: without
+// a spare it leaves the last quarter of the segment to the writes under way.
+func (s *Store) roomToCopy(f frame) bool {
+	g := s.active
+	return !s.spares.starved.Load() || g.used+len(f) <= len(g.data)/4*3
+}

@@ -1,0 +1,83 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+	"runtime/debug"
+	"syscall"
+	"unsafe"
+
+	"github.com/healkv/heal/internal/store/index"
+)
+
+// Errors that are not damage, and that Wipe would not cure.
+var (
+	ErrNoSpace     = errors.New("no space left for the store")
+	ErrNewerFormat = errors.New("written by a newer heal")
+	ErrClosed      = errors.New("the store is closed")
+)
+
+// DamageError is data that was once durable and can no longer be read.
+type DamageError struct {
+	File   string
+	Offset int64
+	What   string
+}
+
+func (e *DamageError) Error() string {
+	return fmt.Sprintf("%s is damaged at offset %d: %s", e.File, e.Offset, e.What)
+}
+
+func newerFormat(path string, version uint32) error {
+	return fmt.Errorf("%s was %w: it has format %d, and this program reads up to %d: upgrade heal", path, ErrNewerFormat, version, format)
+}
+
+func isNoSpace(err error) bool {
+	return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT)
+}
+
+// classify turns the errors of the layers below into the store's own.
+func (d *disk) classify(err error) error {
+	if block, ok := errors.AsType[*index.DamageError](err); ok {
+		return &DamageError{d.runPath(block.Run), block.Offset, "a block of the index snapshot is missing or fails its checksum"}
+	}
+	if isNoSpace(err) && !errors.Is(err, ErrNoSpace) {
+		return fmt.Errorf("%w: %w", ErrNoSpace, err)
+	}
+	return err
+}
+
+// guard latches a fault in a mapping, which a truncated file or a media error
+// causes, as damage. Use it as: defer s.guard(debug.SetPanicOnFault(true)).
+func (s *Store) guard(before bool) {
+	debug.SetPanicOnFault(before)
+	if cause := recover(); cause != nil {
+		s.fail(s.disk.faultIn(cause))
+	}
+}
+
+// guarded runs f, and returns a fault in a mapping as its error.
+func (d *disk) guarded(f func() error) (err error) {
+	before := debug.SetPanicOnFault(true)
+	defer func() {
+		debug.SetPanicOnFault(before)
+		if cause := recover(); cause != nil {
+			err = d.faultIn(cause)
+		}
+	}()
+	return f()
+}
+
+// faultIn names the file in which a recovered panic faulted. Any other panic goes on.
+func (d *disk) faultIn(cause any) error {
+	if fault, ok := cause.(interface{ Addr() uintptr }); ok {
+		d.mu.Lock()
+		defer d.mu.Unlock()
+		for m := range d.mappings {
+			if offset := fault.Addr() - uintptr(unsafe.Pointer(unsafe.SliceData(m.data))); offset < uintptr(len(m.data)) {
+				return &DamageError{m.path(), int64(offset), "the mapping faults: the file was truncated, or the medium failed"}
+			}
+		}
+	}
+	panic(cause)
+}

@@ -1,0 +1,95 @@
+package store
+
+import (
+	"fmt"
+	"runtime/debug"
+
+	"github.com/healkv/heal/internal/record"
+	"github.com/healkv/heal/pmem"
+)
+
+// flusher is how far the log is durable. It belongs to whoever holds flushMu.
+type flusher struct {
+	segment *segment
+	offset  int
+}
+
+// Flush makes durable all that was appended before the call, and returns how far
+// the log is durable. Once the store has a fault, it flushes nothing and returns that.
+func (s *Store) Flush() (record.Position, error) {
+	s.flushMu.Lock()
+	defer s.flushMu.Unlock()
+	if s.fault.Load() == nil {
+		s.flush()
+	}
+	return record.Position(s.flushed.Load()), s.Err()
+}
+
+func (s *Store) flush() {
+	defer s.guard(debug.SetPanicOnFault(true))
+	if err := s.flushTo(s.End()); err != nil {
+		s.fail(fmt.Errorf("flush of %s failed: %w", s.flusher.segment.path(), err))
+	}
+}
+
+func (s *Store) flushTo(end record.Position) error {
+	f := &s.flusher
+	for f.segment.next.Load() != nil {
+		if err := s.seal(); err != nil {
+			return err
+		}
+	}
+	g := f.segment
+	end = max(end, g.base)
+	if offset := g.offset(end); offset > f.offset {
+		if err := g.Flush(f.offset, offset); err != nil {
+			return err
+		}
+		f.offset = offset
+		// The header only tells damage from a torn tail, and is not worth a second wait
+		// for a disk. It outlives the process as it is, and the marks stand in for it.
+		if g.setState(offset); s.disk.medium == pmem.DAX {
+			if err := g.Flush(0, headerBytes); err != nil {
+				return err
+			}
+		}
+	}
+	s.flushed.Store(uint64(end))
+	return nil
+}
+
+// seal moves the flusher on to the next segment. The seal goes last, because it
+// vouches both for the frames before it and for the next segment's existence.
+func (s *Store) seal() error {
+	g := s.flusher.segment
+	next := g.next.Load()
+	if g.used > s.flusher.offset {
+		if err := g.Flush(s.flusher.offset, g.used); err != nil {
+			return err
+		}
+	}
+	if err := s.install(next); err != nil {
+		return err
+	}
+	g.setState(g.used | sealedBit)
+	if err := g.Flush(0, headerBytes); err != nil {
+		return err
+	}
+	s.flusher = flusher{next, headerBytes}
+	g.sealed.Store(true)
+	return nil
+}
+
+// install gives a segment its header and its name.
+func (s *Store) install(g *segment) error {
+	g.writeHeader(s.seed)
+	if err := g.Flush(0, headerBytes); err != nil {
+		return err
+	}
+	path := g.place.numbered(g.number, segmentSuffix)
+	if err := g.place.install(g.path(), path); err != nil {
+		return err
+	}
+	g.name.Store(&path)
+	return nil
+}

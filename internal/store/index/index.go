@@ -1,0 +1,239 @@
+// Package index maps 64-bit ids to 64-bit refs, for one writer and any number of lock-free readers.
+//
+// It is an extendible hash table off the Go heap, which grows by splitting one
+// small table at a time. It starts out on top of a snapshot, a stack of sorted
+// runs: what memory lacks is looked up there, until Load has brought all of it in.
+//
+// Ids are uniform hashes and never 0. A ref of 0 means absent.
+package index
+
+import (
+	"math"
+	"slices"
+	"sync/atomic"
+)
+
+// Index is the table. Get, Next and Bytes may be called from any goroutine.
+type Index struct {
+	directory atomic.Pointer[directory]
+	// rebuilds counts the tables replaced. A reader that sees it change tries again.
+	rebuilds atomic.Uint64
+	snapshot atomic.Pointer[[]*Run] // oldest first; nil once loaded
+	loaded   atomic.Uint64          // memory alone answers for ids up to this one
+
+	_      [64]byte
+	loader *Merger
+	arena  arena
+}
+
+type directory struct {
+	depth  uint
+	tables []atomic.Pointer[table]
+}
+
+func (d *directory) table(id uint64) *table { return d.tables[id>>(64-d.depth)].Load() }
+
+// New returns an index that holds what the runs hold, given oldest first.
+func New(runs []*Run) *Index {
+	x := &Index{}
+	d := &directory{tables: make([]atomic.Pointer[table], 1)}
+	d.tables[0].Store(x.arena.take(0))
+	x.directory.Store(d)
+	if len(runs) == 0 {
+		x.loaded.Store(math.MaxUint64)
+	} else {
+		x.snapshot.Store(&runs)
+	}
+	return x
+}
+
+// Get returns id's ref. The error is a *DamageError from the snapshot.
+func (x *Index) Get(id uint64) (uint64, error) {
+	for {
+		rebuilds := x.rebuilds.Load()
+		runs, loaded := x.snapshot.Load(), x.loaded.Load()
+		var ref uint64
+		s, found := x.directory.Load().table(id).probe(id)
+		if found {
+			ref = atomic.LoadUint64(&s.ref)
+		}
+		if x.rebuilds.Load() != rebuilds {
+			continue
+		}
+		if found || runs == nil || id <= loaded {
+			return ref, nil
+		}
+		return search(*runs, id)
+	}
+}
+
+func search(runs []*Run, id uint64) (uint64, error) {
+	for _, r := range slices.Backward(runs) {
+		if ref, found, err := r.get(id); found || err != nil {
+			return ref, err
+		}
+	}
+	return 0, nil
+}
+
+// Set gives id a ref, which readers see at one instant.
+func (x *Index) Set(id, ref uint64) {
+	if s, found := x.slotFor(id); found {
+		atomic.StoreUint64(&s.ref, ref)
+	} else {
+		s.publish(id, ref)
+	}
+}
+
+// slotFor finds id's slot, or claims an empty one.
+func (x *Index) slotFor(id uint64) (s *slot, found bool) {
+	for {
+		t := x.directory.Load().table(id)
+		if s, found = t.probe(id); found {
+			return s, true
+		}
+		if t.used < tableFull {
+			t.used++
+			return s, false
+		}
+		x.rebuild(t, id)
+	}
+}
+
+// rebuild replaces id's full table by a copy without its dead slots, or by two.
+func (x *Index) rebuild(old *table, id uint64) {
+	// A slot without a ref still hides the snapshot's entry, until that is loaded.
+	loaded := x.loaded.Load()
+	needed := func(s slot) bool { return s.ref != 0 || s.id > loaded }
+	count := 0
+	for _, s := range &old.slots {
+		if needed(s) {
+			count++
+		}
+	}
+	depth := old.depth
+	if count > tableFull*3/4 {
+		depth++
+	}
+	low := x.arena.take(depth)
+	halves := [2]*table{low, low}
+	if depth > old.depth {
+		halves[1] = x.arena.take(depth)
+	}
+	for _, s := range &old.slots {
+		if needed(s) {
+			t := halves[s.id<<old.depth>>63]
+			free, _ := t.probe(s.id)
+			free.fill(s.id, s.ref)
+			t.used++
+		}
+	}
+	d := x.directory.Load()
+	if depth > d.depth {
+		d = d.doubled()
+	}
+	span := uint64(1) << (d.depth - old.depth)
+	first := id >> (64 - d.depth) &^ (span - 1)
+	for i := range span {
+		d.tables[first+i].Store(halves[2*i/span])
+	}
+	x.directory.Store(d)
+	x.rebuilds.Add(1)
+	x.arena.free = append(x.arena.free, old)
+}
+
+func (d *directory) doubled() *directory {
+	wide := &directory{depth: d.depth + 1, tables: make([]atomic.Pointer[table], 2*len(d.tables))}
+	for i := range wide.tables {
+		wide.tables[i].Store(d.tables[i/2].Load())
+	}
+	return wide
+}
+
+// Loading reports whether the snapshot is still in use.
+func (x *Index) Loading() bool { return x.snapshot.Load() != nil }
+
+// Load brings up to count more entries of the snapshot into memory.
+func (x *Index) Load(count int) (err error) {
+	if x.loader == nil {
+		if x.loader, err = Merge(*x.snapshot.Load(), 0); err != nil {
+			return err
+		}
+	}
+	loaded := x.loaded.Load()
+	for range count {
+		e, err := x.loader.Next()
+		if err != nil {
+			return err
+		}
+		if e.ID == 0 {
+			x.loaded.Store(math.MaxUint64)
+			x.snapshot.Store(nil)
+			x.loader = nil
+			return nil
+		}
+		if loaded = e.ID; e.Ref == 0 {
+			continue
+		}
+		if s, found := x.slotFor(e.ID); !found {
+			s.publish(e.ID, e.Ref)
+		}
+	}
+	x.loaded.Store(loaded)
+	return nil
+}
+
+// Next returns, in order and in buf's memory, the ids from first to some last that may
+// have a ref. They include all that have one throughout the call.
+func (x *Index) Next(first uint64, buf []uint64) (ids []uint64, last uint64, err error) {
+	for {
+		rebuilds := x.rebuilds.Load()
+		runs, loaded := x.snapshot.Load(), x.loaded.Load()
+		d := x.directory.Load()
+		t := d.table(first)
+		// The table's own depth is the writer's; its extent in the directory says the same.
+		at := first >> (64 - d.depth)
+		for at+1 < uint64(len(d.tables)) && d.tables[at+1].Load() == t {
+			at++
+		}
+		ids, last = buf[:0], (at+1)<<(64-d.depth)-1
+		if runs != nil && last > loaded {
+			if ids, last, err = snapshotIDs(*runs, first, last, ids); err != nil {
+				return nil, 0, err
+			}
+		}
+		for i := range t.slots {
+			if id := atomic.LoadUint64(&t.slots[i].id); id != 0 && first <= id && id <= last {
+				ids = append(ids, id)
+			}
+		}
+		// A rebuild under way may have repointed some of the directory, which only shortens the extent.
+		if x.rebuilds.Load() == rebuilds {
+			slices.Sort(ids)
+			return slices.Compact(ids), last, nil
+		}
+	}
+}
+
+func snapshotIDs(runs []*Run, first, last uint64, ids []uint64) ([]uint64, uint64, error) {
+	m, err := Merge(runs, first)
+	if err != nil {
+		return nil, 0, err
+	}
+	for len(ids) < tableSlots/4 {
+		e, err := m.Next()
+		if err != nil || e.ID == 0 || e.ID > last {
+			return ids, last, err
+		}
+		ids = append(ids, e.ID)
+	}
+	return ids, ids[len(ids)-1], nil
+}
+
+// Bytes is the memory in use.
+func (x *Index) Bytes() int64 {
+	return x.arena.bytes.Load() + 8*int64(len(x.directory.Load().tables))
+}
+
+// Close frees the memory. No reader may be left.
+func (x *Index) Close() { x.arena.close() }

@@ -1,0 +1,191 @@
+package index
+
+// A run is a file of entries in order of id, in blocks that are checked one by
+// one as they are used. Integers are little-endian.
+//
+//	block, 256 bytes
+//	0                                     240          248       252   256
+//	+--------+--------+-- ... --+---------+------------+---------+-----+
+//	| id (8) | ref (8)|  15 entries in all| run number | block   | CRC |
+//	+--------+--------+-- ... --+---------+------------+---------+-----+
+//
+// The last block is padded with zeros. The CRC-32C covers the 252 bytes before it.
+// A ref of 0 hides the id's entries in older runs.
+
+import (
+	"encoding/binary"
+	"fmt"
+	"hash/crc32"
+	"io"
+	"math/bits"
+	"sort"
+)
+
+const (
+	blockBytes   = 256
+	blockEntries = 15
+	entryBytes   = 16
+)
+
+var (
+	le         = binary.LittleEndian
+	castagnoli = crc32.MakeTable(crc32.Castagnoli)
+)
+
+// Entry is an id and its ref.
+type Entry struct{ ID, Ref uint64 }
+
+// DamageError is a block that is missing or fails its check.
+type DamageError struct {
+	Run    uint64
+	Offset int64
+}
+
+func (e *DamageError) Error() string {
+	return fmt.Sprintf("run %d is damaged at offset %d", e.Run, e.Offset)
+}
+
+// Run reads a run.
+type Run struct {
+	number  uint64
+	data    []byte
+	entries int
+	blocks  int
+}
+
+// OpenRun checks only that data has the size that so many entries take.
+func OpenRun(number uint64, entries int64, data []byte) (*Run, error) {
+	blocks := (entries + blockEntries - 1) / blockEntries
+	if entries <= 0 || entries > int64(len(data)) || int64(len(data)) != blocks*blockBytes {
+		return nil, &DamageError{number, int64(len(data))}
+	}
+	return &Run{number: number, data: data, entries: int(entries), blocks: int(blocks)}, nil
+}
+
+// Verify checks every block.
+func (r *Run) Verify() error {
+	for b := range r.blocks {
+		if _, err := r.block(b); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// block returns the entries of a block that passed its check.
+func (r *Run) block(b int) ([]byte, error) {
+	p := r.data[b*blockBytes:][:blockBytes]
+	if le.Uint64(p[240:]) != r.number || le.Uint32(p[248:]) != uint32(b) ||
+		le.Uint32(p[252:]) != crc32.Checksum(p[:252], castagnoli) {
+		return nil, &DamageError{r.number, int64(b) * blockBytes}
+	}
+	return p[:min(blockEntries, r.entries-b*blockEntries)*entryBytes], nil
+}
+
+// locate returns the last block that starts at or before id, or block 0. It reads unchecked
+// bytes, but if they mislead it, the block it returns or the next one is a damaged one.
+func (r *Run) locate(id uint64) int {
+	start := func(b int) uint64 { return le.Uint64(r.data[b*blockBytes:]) }
+	blocksIn := func(span uint64) int {
+		n, _ := bits.Mul64(span, uint64(r.blocks))
+		return int(n)
+	}
+	// Ids are uniform, so interpolation lands within a block or two.
+	low := blocksIn(id)
+	for range 2 {
+		if s := start(low); s <= id {
+			low = min(low+blocksIn(id-s), r.blocks-1)
+		} else {
+			low = max(low-blocksIn(s-id)-1, 0)
+		}
+	}
+	high := low + 1
+	for step := 1; low > 0 && start(low) > id; step *= 2 {
+		low, high = max(low-step, 0), low
+	}
+	for step := 1; high < r.blocks && start(high) <= id; step *= 2 {
+		low, high = high, min(high+step, r.blocks)
+	}
+	return low + sort.Search(high-low-1, func(i int) bool { return start(low+1+i) > id })
+}
+
+// cursor stands on an entry of a run, or past the end, where its ID is 0.
+type cursor struct {
+	Entry
+	run       *Run
+	rest      []byte
+	nextBlock int
+}
+
+// seek stands on the first entry at or after id.
+func (c *cursor) seek(r *Run, id uint64) error {
+	*c = cursor{run: r, nextBlock: r.locate(id)}
+	for {
+		if err := c.advance(); err != nil || c.ID == 0 || c.ID >= id {
+			return err
+		}
+	}
+}
+
+func (c *cursor) advance() (err error) {
+	if len(c.rest) == 0 {
+		if c.Entry = (Entry{}); c.nextBlock == c.run.blocks {
+			return nil
+		}
+		if c.rest, err = c.run.block(c.nextBlock); err != nil {
+			return err
+		}
+		c.nextBlock++
+	}
+	c.Entry = Entry{le.Uint64(c.rest), le.Uint64(c.rest[8:])}
+	c.rest = c.rest[entryBytes:]
+	return nil
+}
+
+func (r *Run) get(id uint64) (ref uint64, found bool, err error) {
+	var c cursor
+	if err := c.seek(r, id); err != nil || c.ID != id {
+		return 0, false, err
+	}
+	return c.Ref, true, nil
+}
+
+// Writer writes a run.
+type Writer struct {
+	out     io.Writer
+	number  uint64
+	buf     []byte
+	entries int64
+}
+
+// NewWriter starts the run with this number.
+func NewWriter(out io.Writer, number uint64) *Writer { return &Writer{out: out, number: number} }
+
+// Add appends an entry whose id is above all before it.
+func (w *Writer) Add(e Entry) error {
+	w.buf = le.AppendUint64(le.AppendUint64(w.buf, e.ID), e.Ref)
+	if w.entries++; w.entries%blockEntries != 0 {
+		return nil
+	}
+	if w.endBlock(); len(w.buf) < 256<<10 {
+		return nil
+	}
+	_, err := w.out.Write(w.buf)
+	w.buf = w.buf[:0]
+	return err
+}
+
+func (w *Writer) endBlock() {
+	w.buf = le.AppendUint32(le.AppendUint64(w.buf, w.number), uint32((w.entries-1)/blockEntries))
+	w.buf = le.AppendUint32(w.buf, crc32.Checksum(w.buf[len(w.buf)-252:], castagnoli))
+}
+
+// Finish writes the rest and returns the number of entries.
+func (w *Writer) Finish() (int64, error) {
+	if n := w.entries % blockEntries; n != 0 {
+		w.buf = append(w.buf, make([]byte, (blockEntries-n)*entryBytes)...)
+		w.endBlock()
+	}
+	_, err := w.out.Write(w.buf)
+	return w.entries, err
+}

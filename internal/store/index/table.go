@@ -1,0 +1,117 @@
+package index
+
+import (
+	"sync/atomic"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	tableSlots = 512
+	tableFull  = tableSlots * 3 / 4
+	tableBytes = int(unsafe.Sizeof(table{}))
+	// The first tables come from the Go heap, so that a small index costs no system call.
+	heapTables = 32
+	chunkBytes = 4 << 20
+)
+
+// slot keeps its id for the life of its table, so a reader never pairs one id with another's ref.
+type slot struct{ id, ref uint64 }
+
+// table holds, by linear probing, the ids that share their top depth bits.
+type table struct {
+	slots [tableSlots]slot
+	depth uint
+	used  int
+	_     [48]byte
+}
+
+func home(id uint64) uint64 { return id >> 3 % tableSlots }
+
+// probe finds id's slot, or else the empty one where it belongs. It returns nil
+// only to a reader whose table is being reused.
+func (t *table) probe(id uint64) (s *slot, found bool) {
+	at := home(id)
+	for range tableSlots {
+		s = &t.slots[at%tableSlots]
+		switch atomic.LoadUint64(&s.id) {
+		case id:
+			return s, true
+		case 0:
+			return s, false
+		}
+		at++
+	}
+	return nil, false
+}
+
+// arena hands out tables. Their memory stays mapped until close, because
+// readers may still be looking at one that was given back.
+type arena struct {
+	free   []*table
+	chunks [][]byte
+	rest   []byte
+	bytes  atomic.Int64
+}
+
+func (a *arena) take(depth uint) *table {
+	var t *table
+	if n := len(a.free); n > 0 {
+		t, a.free = a.free[n-1], a.free[:n-1]
+		t.clear()
+	} else {
+		t = a.fresh()
+	}
+	t.depth, t.used = depth, 0
+	return t
+}
+
+func (a *arena) fresh() *table {
+	if a.bytes.Add(int64(tableBytes)) <= int64(heapTables*tableBytes) {
+		return new(table)
+	}
+	if len(a.rest) < tableBytes {
+		chunk, err := unix.Mmap(-1, 0, chunkBytes, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON)
+		if err != nil {
+			return new(table)
+		}
+		_ = unix.Madvise(chunk, unix.MADV_HUGEPAGE) // only affects speed
+		a.chunks, a.rest = append(a.chunks, chunk), chunk
+	}
+	t := (*table)(unsafe.Pointer(&a.rest[0]))
+	a.rest = a.rest[tableBytes:]
+	return t
+}
+
+func (a *arena) close() {
+	for _, chunk := range a.chunks {
+		_ = unix.Munmap(chunk) // fails only for a range that is not mapped
+	}
+	a.chunks, a.free, a.rest = nil, nil, nil
+}
+
+// clear and fill write to a table that is not published. A late reader may see
+// them, and then discards what it read: plain stores will do, if they stay in order.
+func (t *table) clear() {
+	if !atomicFill {
+		clear(t.slots[:])
+		return
+	}
+	for i := range t.slots {
+		t.slots[i].fill(0, 0)
+	}
+}
+
+func (s *slot) fill(id, ref uint64) {
+	if atomicFill {
+		s.publish(id, ref)
+		return
+	}
+	s.id, s.ref = id, ref
+}
+
+func (s *slot) publish(id, ref uint64) {
+	atomic.StoreUint64(&s.ref, ref)
+	atomic.StoreUint64(&s.id, id)
+}

@@ -1,0 +1,175 @@
+package store
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"runtime/debug"
+
+	"github.com/healkv/heal/internal/record"
+)
+
+// current is find for the owner, who usually asks about one key several times running.
+// It returns nil after a fault.
+func (s *Store) current(key []byte) *found {
+	c := &s.recent
+	if c.frame != nil && bytes.Equal(c.frame.key(), key) {
+		return c
+	}
+	if s.closed {
+		return nil
+	}
+	if err := s.find(key, c); err != nil {
+		c.frame = nil
+		s.fail(err)
+		return nil
+	}
+	return c
+}
+
+// Lookup implements record.Log.
+func (s *Store) Lookup(key []byte, stored *record.Stored) bool {
+	defer s.guard(debug.SetPanicOnFault(true))
+	c := s.current(key)
+	if c == nil || c.frame == nil {
+		return false
+	}
+	c.decode(stored)
+	return true
+}
+
+// Append implements record.Log.
+func (s *Store) Append(r *record.Record, valid bool) record.Position {
+	kind := kindValue
+	if r.Tombstone {
+		kind = kindTombstone
+	}
+	s.change(kind, r, valid)
+	return s.End()
+}
+
+// Remove implements record.Log. It is logged even if the key is absent.
+func (s *Store) Remove(key []byte) record.Position {
+	s.change(kindRemoval, &record.Record{Key: key}, true)
+	return s.End()
+}
+
+func (s *Store) change(kind shape, r *record.Record, valid bool) {
+	if s.fault.Load() != nil {
+		return
+	}
+	if len(r.Key) > MaxKeyBytes || len(r.Value) > MaxValueBytes {
+		s.fail(fmt.Errorf("a key of %d bytes with a value of %d: the log takes up to %d and %d",
+			len(r.Key), len(r.Value), MaxKeyBytes, MaxValueBytes))
+		return
+	}
+	defer s.guard(debug.SetPanicOnFault(true))
+	if c := s.current(r.Key); c != nil {
+		s.replace(c, kind, r, valid)
+	}
+}
+
+// replace logs r as the successor of c, and updates c and the index.
+func (s *Store) replace(c *found, flags shape, r *record.Record, valid bool) {
+	if c.id == 0 {
+		s.fail(errors.New("more than four keys share one 61-bit hash"))
+		return
+	}
+	twin := c.id % maxTwins
+	h := shapeOf(flags, r, twin, c.frame.asReplaced())
+	offset, f := s.write(h, r)
+	if f == nil {
+		return
+	}
+	if twin > s.maxTwin.Load() {
+		s.maxTwin.Store(twin)
+	}
+	c.segment, c.frame, c.ref = s.active, f, refTo(s.active, offset, h)
+	if c.ref == 0 {
+		c.frame = nil
+	} else if !valid {
+		c.ref |= refInvalid
+	}
+	s.index.Set(c.id, uint64(c.ref))
+	s.totals.count(h)
+}
+
+// write appends a frame to the active segment, which it may first replace. It returns nil after a fault.
+func (s *Store) write(h shape, r *record.Record) (offset int, f frame) {
+	size := h.frameBytes()
+	if s.active.used+size > len(s.active.data) && !s.roll(size) {
+		return 0, nil
+	}
+	g := s.active
+	offset = g.used
+	f = g.data[offset : offset+size]
+	f.encode(h, r, salt(g.number, offset))
+	g.used += size
+	s.snapshots.frames++
+	s.end.Store(uint64(g.position(g.used)))
+	return offset, f
+}
+
+// Validate implements record.Log.
+func (s *Store) Validate(key []byte) {
+	if s.fault.Load() != nil {
+		return
+	}
+	defer s.guard(debug.SetPanicOnFault(true))
+	if c := s.current(key); c != nil && c.ref&refInvalid != 0 {
+		c.ref &^= refInvalid
+		s.index.Set(c.id, uint64(c.ref))
+	}
+}
+
+// Mark implements record.Log.
+func (s *Store) Mark(state []byte) record.Position {
+	if len(state) > record.MaxMarkBytes {
+		s.fail(fmt.Errorf("a mark of %d bytes: the log takes up to %d", len(state), record.MaxMarkBytes))
+	}
+	if s.fault.Load() == nil {
+		s.writeMark(kindMark, state)
+	}
+	return s.End()
+}
+
+func (s *Store) writeMark(flags shape, state []byte) {
+	defer s.guard(debug.SetPanicOnFault(true))
+	r := record.Record{Value: state, Timestamp: record.Timestamp{Version: s.flushed.Load()}}
+	if _, f := s.write(shapeOf(flags, &r, 0, replacedNothing), &r); f != nil {
+		s.mark = append(s.mark[:0], state...)
+		s.cleaner.markAt = s.End()
+	}
+}
+
+// LastMark implements record.Log. It returns a copy.
+func (s *Store) LastMark() []byte { return bytes.Clone(s.mark) }
+
+// End implements record.Log. The cleaner's copies move it too, and want a Flush like any other append.
+func (s *Store) End() record.Position { return record.Position(s.end.Load()) }
+
+// Len implements record.Log.
+func (s *Store) Len() int64 { return s.totals.keys.Load() + s.totals.tombstones.Load() }
+
+// Since implements record.Log. It does not reach what visit appends.
+func (s *Store) Since(from record.Position, visit func(key []byte, at record.Position) bool) {
+	if s.closed {
+		return
+	}
+	defer s.guard(debug.SetPanicOnFault(true))
+	err := s.segments.Load().walk(from, s.End(), func(g *segment, offset int, f frame) bool {
+		h := f.shape()
+		return h.kind() == kindMark || h&moved != 0 || visit(f.key(), g.position(offset+len(f)))
+	})
+	if err != nil {
+		s.fail(err)
+	}
+}
+
+// Scan implements record.Log. After a fault it ends early, so check Err before trusting that it saw everything.
+func (s *Store) Scan(cursor uint64, visit func(*record.Stored) bool) uint64 {
+	if s.closed {
+		return 0
+	}
+	return s.ReadScan(cursor, visit)
+}

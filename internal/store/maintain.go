@@ -1,0 +1,84 @@
+package store
+
+import (
+	"runtime/debug"
+
+	"github.com/healkv/heal/internal/record"
+)
+
+// loadSliceEntries is how much of the snapshot one Maintain brings into memory.
+const loadSliceEntries = 1024
+
+// Maintain does a slice of upkeep, and reports whether there is more to do right away. It never
+// waits for I/O. The cleaner touches only segments that lie wholly at or before horizon.
+//
+// Snapshots, and so the freeing of segments, wait for a Flush: flush whenever End is past what is durable.
+func (s *Store) Maintain(horizon record.Position) (more bool) {
+	if s.fault.Load() != nil {
+		return false
+	}
+	defer s.guard(debug.SetPanicOnFault(true))
+	s.recent.frame = nil
+	s.collectJobs()
+	more = s.load()
+	more = s.clean(horizon) || more
+	if s.fault.Load() == nil && s.mayTry() {
+		s.prepareSpare()
+		s.snapshot()
+		s.moveSealed()
+	}
+	s.releaseRetired()
+	return s.fault.Load() == nil && (more || s.jobs.finished.Load() && !s.Low())
+}
+
+func (s *Store) load() (more bool) {
+	if !s.index.Loading() {
+		return false
+	}
+	if err := s.index.Load(loadSliceEntries); err != nil {
+		s.fail(err)
+		return false
+	}
+	if s.index.Loading() {
+		return true
+	}
+	for _, m := range s.snapshots.mapped {
+		s.retire(m, false)
+	}
+	s.snapshots.mapped = nil
+	return false
+}
+
+// Close flushes, writes a snapshot so that the next Open has nothing to replay, and waits
+// for readers. It returns the store's fault, if it has one. Err is ErrClosed otherwise.
+func (s *Store) Close() error {
+	if s.closed {
+		return nil
+	}
+	s.jobs.closing.Store(true)
+	if s.stopTimer != nil {
+		s.stopTimer()
+	}
+	s.flushMu.Lock()
+	defer s.flushMu.Unlock()
+	s.finishJobs()
+	if s.Err() == nil {
+		s.flush()
+	}
+	if s.Err() == nil {
+		s.lastSnapshot()
+	}
+	s.pins.close()
+	s.closed, s.recent.frame = true, nil
+	if m := s.spares.ready.Swap(nil); m != nil {
+		s.retire(m, true)
+	}
+	// What cannot be removed now, the next Open removes.
+	_ = s.disk.release(append(s.retired.draining, s.retired.waiting...))
+	err := s.Err()
+	s.discardDamagedRun(err)
+	s.fault.CompareAndSwap(nil, &ErrClosed)
+	s.disk.unmapAll()
+	s.index.Close()
+	return err
+}

@@ -1,0 +1,338 @@
+package store
+
+import (
+	"bytes"
+	"errors"
+	"flag"
+	"fmt"
+	"maps"
+	"math"
+	"math/rand/v2"
+	"slices"
+	"testing"
+
+	"github.com/healkv/heal/internal/record"
+	"github.com/healkv/heal/internal/store/memfs"
+)
+
+var seeds = flag.Int("seeds", 150, "how many random histories to run")
+
+// event is one thing that a test appended.
+type event struct {
+	at     record.Position
+	key    string
+	record *record.Record // nil for a removal or a mark
+	mark   []byte
+	hidden bool // the cleaner dropped a tombstone, somewhere after from and up to at
+	from   record.Position
+}
+
+// model drives a store at random beside a plain history of it.
+type model struct {
+	t        *testing.T
+	rng      *rand.Rand
+	fs       *memfs.FS
+	opts     Options
+	hashMask uint64
+	s        *Store
+	queue    []func()
+
+	keys     int
+	history  []event
+	table    map[string]*record.Record
+	invalid  map[string]bool
+	written  map[string]record.Position
+	mark     []byte
+	flushed  record.Position
+	horizon  record.Position
+	version  uint64
+	reclaims int
+}
+
+func newModel(t *testing.T, seed uint64) *model {
+	m := &model{t: t, rng: rand.New(rand.NewPCG(seed, 1)), fs: memfs.New(), hashMask: math.MaxUint64}
+	m.keys = 4 << m.rng.IntN(6)
+	m.opts = Options{Dir: "/d", FS: m.fs, SegmentBytes: 1 << (10 + m.rng.IntN(3)), Seed: seed}
+	if m.rng.IntN(3) == 0 {
+		m.opts.PmemDir = "/p"
+	}
+	if m.keys == 4 {
+		m.hashMask = 1 << 63
+	}
+	m.opts.Background = func(job func()) { job() }
+	if m.rng.IntN(2) == 0 {
+		m.opts.Background = func(job func()) { m.queue = append(m.queue, job) }
+	}
+	return m
+}
+
+// open opens the store, and checks that it holds a prefix of the history that includes all that was flushed.
+func (m *model) open() error {
+	m.t.Helper()
+	m.queue = nil
+	s, report, err := open(m.opts, m.hashMask)
+	if _, damaged := errors.AsType[*DamageError](err); damaged || report.Rebuilt != nil {
+		m.t.Fatalf("a crash passed for damage: %v, %v", err, report.Rebuilt)
+	}
+	if err != nil {
+		return err
+	}
+	if m.s = s; s.End() < m.flushed {
+		m.t.Fatalf("the log ends at %d, but %d was flushed", s.End(), m.flushed)
+	}
+	m.flushed, m.horizon = s.End(), min(m.horizon, s.End())
+	m.table, m.invalid, m.written, m.mark = map[string]*record.Record{}, map[string]bool{}, map[string]record.Position{}, nil
+	kept := m.history[:0]
+	for _, e := range m.history {
+		if e.hidden && e.from < s.End() && s.End() < e.at && !s.Lookup([]byte(e.key), new(record.Stored)) {
+			e.at = s.End()
+		}
+		if e.at <= s.End() {
+			kept = append(kept, e)
+			m.apply(e)
+		}
+	}
+	m.history = kept
+	m.check()
+	return nil
+}
+
+func (m *model) mustOpen() {
+	m.t.Helper()
+	if err := m.open(); err != nil {
+		m.t.Fatal(err)
+	}
+}
+
+func (m *model) apply(e event) {
+	switch {
+	case e.mark != nil:
+		m.mark = e.mark
+	case e.record == nil:
+		delete(m.table, e.key)
+		delete(m.invalid, e.key)
+	default:
+		m.table[e.key], m.written[e.key] = e.record, e.at
+	}
+}
+
+func (m *model) note(before record.Position, e event) bool {
+	if e.at > before {
+		m.history = append(m.history, e)
+		m.apply(e)
+	} else if m.s.Err() == nil {
+		m.t.Fatal("an append did not move the end")
+	}
+	return e.at > before
+}
+
+func (m *model) bytes(n int) []byte {
+	b := make([]byte, n)
+	for i := range b {
+		b[i] = byte(m.rng.Uint32())
+	}
+	return b
+}
+
+func (m *model) step() {
+	s := m.s
+	key, before := fmt.Sprint("k", m.rng.IntN(m.keys)), s.End()
+	switch n := m.rng.IntN(100); {
+	case n < 45:
+		m.version++
+		r := &record.Record{Key: []byte(key), Tombstone: n < 12, RMW: n%2 == 0,
+			Timestamp: record.Timestamp{Version: m.version, Incarnation: m.rng.Uint32(), Node: uint8(m.rng.Uint32())}}
+		if !r.Tombstone {
+			r.Value = m.bytes(m.rng.IntN(150))
+		}
+		if m.rng.IntN(300) == 0 {
+			r.Value = m.bytes(5000)
+		}
+		valid := m.rng.IntN(3) > 0
+		if m.note(before, event{at: s.Append(r, valid), key: key, record: r}) {
+			m.invalid[key] = !valid
+		}
+	case n < 48:
+		m.note(before, event{at: s.Remove([]byte(key)), key: key})
+	case n < 50:
+		mark := m.bytes(1 + m.rng.IntN(100))
+		m.note(before, event{at: s.Mark(mark), mark: mark})
+	case n < 58:
+		if s.Validate([]byte(key)); s.Err() == nil {
+			delete(m.invalid, key)
+		}
+	case n < 70:
+		if at, err := s.Flush(); err == nil {
+			if m.flushed = at; at != before {
+				m.t.Fatalf("flushed to %d of %d", at, before)
+			}
+		}
+	case n < 74:
+		m.horizon = m.flushed
+	case n < 86:
+		m.maintain()
+	case n < 99:
+		if len(m.queue) > 0 {
+			i := m.rng.IntN(len(m.queue))
+			job := m.queue[i]
+			m.queue = slices.Delete(m.queue, i, i+1)
+			job()
+		}
+	case s.Err() == nil:
+		m.check()
+	}
+}
+
+func (m *model) maintain() {
+	before := m.s.End()
+	m.s.Maintain(m.horizon)
+	for _, key := range slices.Sorted(maps.Keys(m.table)) {
+		if !m.table[key].Tombstone || m.s.Lookup([]byte(key), new(record.Stored)) {
+			continue
+		}
+		if m.invalid[key] || m.written[key] > m.horizon {
+			m.t.Fatalf("the tombstone of %s went too early", key)
+		}
+		m.reclaims++
+		m.note(before, event{at: m.s.End(), from: before, key: key, hidden: true})
+	}
+}
+
+func sameRecord(a, b *record.Record) bool {
+	return bytes.Equal(a.Key, b.Key) && bytes.Equal(a.Value, b.Value) &&
+		a.Timestamp == b.Timestamp && a.Tombstone == b.Tombstone && a.RMW == b.RMW
+}
+
+func (m *model) check() {
+	m.t.Helper()
+	s := m.s
+	if s.Err() != nil {
+		return
+	}
+	var want Stats
+	for i := range m.keys {
+		key := fmt.Sprint("k", i)
+		var got record.Stored
+		r, state := m.table[key], Absent
+		if found := s.Lookup([]byte(key), &got); found != (r != nil) || found && (!sameRecord(&got.Record, r) || got.Valid == m.invalid[key]) {
+			m.t.Fatalf("%s is %v %+v, want %+v (%v)", key, found, got, r, s.Err())
+		}
+		if r != nil && r.Tombstone {
+			want.Tombstones++
+		} else if r != nil {
+			state = Present
+			want.Keys++
+			want.LiveBytes += int64(frameHeaderBytes+len(key)+len(r.Value)+7) &^ 7
+		}
+		if m.invalid[key] {
+			state = Invalid
+		}
+		if value, got := s.Read([]byte(key), nil); got != state || state == Present && !bytes.Equal(value, r.Value) {
+			m.t.Fatalf("Read(%s) is %d, want %d", key, got, state)
+		}
+	}
+	if got := s.Stats(); got.Keys != want.Keys || got.Tombstones != want.Tombstones || got.LiveBytes != want.LiveBytes || s.Len() != int64(len(m.table)) {
+		m.t.Fatalf("stats are %+v, want %+v", got, want)
+	}
+	if !bytes.Equal(s.LastMark(), m.mark) {
+		m.t.Fatalf("the mark is %x, want %x", s.LastMark(), m.mark)
+	}
+	seen := 0
+	for cursor := uint64(0); ; {
+		cursor = s.Scan(cursor, func(got *record.Stored) bool {
+			if r := m.table[string(got.Key)]; r == nil || !sameRecord(&got.Record, r) {
+				m.t.Fatalf("Scan shows %+v, want %+v", got, r)
+			}
+			seen++
+			return seen%5 != 0
+		})
+		if cursor == 0 {
+			break
+		}
+	}
+	if seen != len(m.table) {
+		m.t.Fatalf("Scan shows %d records of %d", seen, len(m.table))
+	}
+	var since []event
+	for _, e := range m.history {
+		if e.at > m.horizon && e.mark == nil && !e.hidden {
+			since = append(since, e)
+		}
+	}
+	s.Since(m.horizon, func(key []byte, at record.Position) bool {
+		if len(since) == 0 || since[0].key != string(key) || since[0].at != at {
+			m.t.Fatalf("Since shows %s at %d, want %+v", key, at, since[:min(1, len(since))])
+		}
+		since = since[1:]
+		return true
+	})
+	if len(since) > 0 || s.Err() != nil {
+		m.t.Fatalf("Since left out %d: %v", len(since), s.Err())
+	}
+}
+
+// life runs until a fault or for a while, and ends in a close, a kill or a loss of power.
+func (m *model) life() {
+	switch m.rng.IntN(4) {
+	case 0:
+		m.fs.FailAt(1 + m.rng.IntN(60))
+	case 1:
+		m.fs.FailFrom(1 + m.rng.IntN(60))
+	}
+	if m.open() == nil {
+		for n := m.rng.IntN(400); n > 0 && m.s.Err() == nil; n-- {
+			m.step()
+		}
+		if _, damaged := errors.AsType[*DamageError](m.s.Err()); damaged {
+			m.t.Fatal(m.s.Err())
+		}
+		if m.rng.IntN(4) == 0 && m.s.Close() == nil {
+			m.flushed = m.s.End()
+		}
+	}
+	if m.fs.FailAt(0); m.rng.IntN(2) == 0 {
+		m.fs.Crash(m.rng)
+	}
+}
+
+func TestCrashesKeepAFlushedPrefix(t *testing.T) {
+	reclaims := 0
+	for seed := range uint64(*seeds) {
+		t.Run(fmt.Sprint(seed), func(t *testing.T) {
+			m := newModel(t, seed)
+			for range 12 {
+				m.life()
+			}
+			m.mustOpen()
+			m.checkRebuild()
+			reclaims += m.reclaims
+		})
+	}
+	if reclaims == 0 {
+		t.Error("no tombstone was ever reclaimed")
+	}
+}
+
+// checkRebuild damages the snapshot: the log alone must give the same store.
+func (m *model) checkRebuild() {
+	if err := m.s.Close(); err != nil {
+		m.t.Fatal(err)
+	}
+	runs := m.s.snapshots.durable.runs
+	if len(runs) == 0 {
+		return
+	}
+	path := m.s.disk.runPath(runs[m.rng.IntN(len(runs))].number)
+	m.fs.FlipBit(path, m.rng.IntN(8*len(m.fs.ReadFile(path))))
+	s, report, err := open(m.opts, m.hashMask)
+	if err != nil || report.Rebuilt == nil || report.Rebuilt.File != path {
+		m.t.Fatalf("after damage to %s: %+v, %v", path, report, err)
+	}
+	m.s = s
+	clear(m.invalid)
+	m.check()
+	if err := s.Close(); err != nil {
+		m.t.Fatal(err)
+	}
+	m.mustOpen()
+}

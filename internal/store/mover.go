@@ -1,0 +1,86 @@
+package store
+
+import (
+	"io"
+	"slices"
+	"sync/atomic"
+)
+
+// mover takes sealed segments from PmemDir to Dir, oldest first.
+type mover struct {
+	number  uint64 // no segment before it is left to move
+	busy    bool
+	starved atomic.Bool
+}
+
+func (s *Store) moveSealed() {
+	d, v := s.disk, &s.mover
+	if d.hot == d.main || v.busy {
+		return
+	}
+	list := s.segments.Load()
+	v.number = max(v.number, list.first)
+	for list.numbered(v.number).place == d.main {
+		v.number++
+	}
+	g := list.numbered(v.number)
+	if !g.sealed.Load() {
+		if v.starved.Load() { // the cleaner took what was waiting
+			_ = s.noteSpace(&v.starved, nil)
+		}
+		return
+	}
+	v.busy = true
+	pin, _ := s.BeginRead() // the cleaner may drop g meanwhile
+	var copied *mapping
+	s.spawn(func() (err error) {
+		defer s.EndRead(pin)
+		copied, err = s.copyToMain(g)
+		return s.noteSpace(&v.starved, err)
+	}, func() {
+		if v.busy = false; copied != nil {
+			s.adopt(g, copied)
+		}
+	})
+}
+
+func (s *Store) copyToMain(g *segment) (*mapping, error) {
+	d := s.disk
+	temporary, path := d.temporary(d.main), d.main.numbered(g.number, segmentSuffix)
+	err := d.main.write(temporary, func(w io.Writer) error {
+		for piece := range slices.Chunk(g.data[:g.used], 256<<10) {
+			if s.jobs.closing.Load() {
+				return errAbandoned
+			}
+			if _, err := w.Write(piece); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	if err == nil {
+		err = d.main.install(temporary, path)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return d.mapFile(d.main, path, false)
+}
+
+// adopt puts a segment's copy in its place.
+func (s *Store) adopt(g *segment, copied *mapping) {
+	list := s.segments.Load()
+	if list.numbered(g.number) == nil {
+		s.retire(copied, true)
+		return
+	}
+	twin := &segment{mapping: copied, number: g.number, base: g.base, used: g.used}
+	twin.sealed.Store(true)
+	all := slices.Clone(list.all)
+	all[g.number-list.first] = twin
+	s.publish(all)
+	if g.number < s.cleaner.number {
+		s.cleaner.cleanedBytes += int64(len(copied.data) - len(g.data))
+	}
+	s.retire(g.mapping, true)
+}

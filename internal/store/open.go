@@ -1,0 +1,273 @@
+package store
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+
+	"github.com/healkv/heal/internal/record"
+	"github.com/healkv/heal/internal/store/index"
+	"github.com/healkv/heal/pmem"
+)
+
+// Open opens the store in opts.Dir, or creates one. All that it loads is durable when it returns.
+// The error is a *DamageError, wraps ErrNoSpace or ErrNewerFormat, or is failed I/O or bad options.
+func Open(opts Options) (*Store, Report, error) { return open(opts, math.MaxUint64) }
+
+func open(opts Options, hashMask uint64) (*Store, Report, error) {
+	s, err := newStore(opts)
+	if err != nil {
+		return nil, Report{}, err
+	}
+	s.hashMask = hashMask
+	o := opener{Store: s, report: Report{Medium: s.disk.medium}}
+	if err := s.disk.guarded(o.open); err != nil {
+		s.abandon()
+		return nil, o.report, s.disk.classify(err)
+	}
+	o.report.End = s.End()
+	s.cleaner.seen = s.End()
+	if garbage := o.garbage; len(garbage) > 0 {
+		s.spawn(func() error { return removeAll(garbage) }, nil)
+	}
+	s.prepareSpare()
+	if opts.FS == nil {
+		s.startTimer()
+	}
+	if s.index.Loading() {
+		s.opts.Wake()
+	}
+	return s, o.report, nil
+}
+
+func newStore(opts Options) (*Store, error) {
+	if err := opts.complete(); err != nil {
+		return nil, err
+	}
+	d, err := openDisk(opts)
+	if err != nil {
+		return nil, d.classify(err)
+	}
+	s := &Store{opts: opts, disk: d, seed: opts.Seed, hashMask: math.MaxUint64}
+	s.pins.drained = make(chan struct{}, 1)
+	return s, nil
+}
+
+// abandon frees a store that was never handed out.
+func (s *Store) abandon() {
+	s.disk.unmapAll()
+	if s.index != nil {
+		s.index.Close()
+	}
+}
+
+func removeAll(files []file) error {
+	for _, f := range files {
+		if err := f.place.remove(f.path); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// opener is the state of one Open.
+type opener struct {
+	*Store
+	report  Report
+	files   []file
+	garbage []file // of no use, and safe to remove at any time
+
+	tailFlushed int             // how far the last segment is known to be durable
+	counted     record.Position // how far the totals go
+}
+
+func (o *opener) has(kind string) bool {
+	return slices.ContainsFunc(o.files, func(f file) bool { return f.kind == kind })
+}
+
+func (o *opener) open() (err error) {
+	d := o.disk
+	if o.files, err = d.list(); err != nil {
+		return err
+	}
+	// A killed process may have left names that are not yet durable.
+	for _, p := range d.places() {
+		if len(o.files) > 0 {
+			err = errors.Join(err, p.SyncDir(p.dir))
+		}
+	}
+	switch {
+	case err != nil:
+		return err
+	case o.has(wipingName):
+		if err := d.finishWipe(o.files); err != nil {
+			return err
+		}
+		return o.create()
+	case !o.has(manifestName):
+		if !o.neverCreated() {
+			return &DamageError{d.main.join(manifestName), 0, "the file is missing"}
+		}
+		if err := d.removeDurably(o.files); err != nil {
+			return err
+		}
+		return o.create()
+	}
+	return o.load()
+}
+
+// neverCreated reports whether the files are no more than a crash in create leaves.
+func (o *opener) neverCreated() bool {
+	for _, f := range o.files {
+		if f.kind == temporarySuffix {
+			continue
+		}
+		if f.kind != segmentSuffix || f.number != 1 {
+			return false
+		}
+		m, err := o.disk.mapFile(f.place, f.path, false)
+		if err != nil {
+			return false
+		}
+		_, flushed, sealed, err := (&segment{mapping: m, number: 1}).readHeader()
+		empty := err == nil && !sealed && flushed == headerBytes && tornBytes(m.data[headerBytes:]) == 0
+		if o.disk.unmap(m); !empty {
+			return false
+		}
+	}
+	return true
+}
+
+func (o *opener) create() error {
+	o.report.Created = true
+	if err := o.begin(&segment{number: 1}); err != nil {
+		return err
+	}
+	return o.disk.writeManifest(&o.snapshots.durable)
+}
+
+// begin starts an empty log in g, which so far has only a number and a base.
+func (s *Store) begin(g *segment) (err error) {
+	if g.mapping, err = s.allocateFirst(); err != nil {
+		return err
+	}
+	g.used = headerBytes
+	s.index = index.New(nil)
+	s.publish([]*segment{g})
+	s.resume(g)
+	s.cleaner = cleaner{number: g.number, offset: headerBytes}
+	s.snapshots.durable = *s.cut()
+	return s.install(g)
+}
+
+// resume puts the owner and the flusher at the end of g, which is durable.
+func (s *Store) resume(g *segment) {
+	s.active, s.flusher = g, flusher{g, g.used}
+	s.end.Store(uint64(g.position(g.used)))
+	s.flushed.Store(uint64(g.position(g.used)))
+}
+
+func (s *Store) allocateFirst() (*mapping, error) {
+	if s.disk.medium == pmem.File {
+		return s.disk.allocate(min(firstSegmentBytes, s.opts.SegmentBytes), true)
+	}
+	return s.disk.allocate(min(smallSegmentBytes, s.opts.SegmentBytes), false)
+}
+
+func (o *opener) load() error {
+	d := o.disk
+	m, err := d.readManifest()
+	if err != nil {
+		return err
+	}
+	o.seed, o.snapshots.durable = m.seed, m
+	o.cleaner = cleaner{number: m.first, offset: headerBytes}
+	for _, f := range o.files {
+		inUse := slices.ContainsFunc(m.runs, func(r runInfo) bool { return r.number == f.number })
+		if f.kind == temporarySuffix || f.kind == runSuffix && !inUse || f.kind == segmentSuffix && f.number < m.first {
+			o.garbage = append(o.garbage, f)
+		}
+	}
+	for _, r := range m.runs {
+		d.serial.Store(max(d.serial.Load(), r.number))
+	}
+	if err := o.mapLog(&m); err != nil {
+		return err
+	}
+	if err := o.openSnapshot(&m); err != nil {
+		return err
+	}
+	if err := o.replay(); err != nil {
+		return err
+	}
+	if hot := d.hot != d.main; hot != m.pmem && !o.snapshots.stale {
+		o.snapshots.durable.pmem = hot
+		if err := d.writeManifest(&o.snapshots.durable); err != nil {
+			return err
+		}
+	}
+	return o.leaveTail()
+}
+
+// eagerCheckBytes is the size up to which a snapshot is checked whole before it is used.
+const eagerCheckBytes = 8 << 20
+
+// openSnapshot starts the index from the snapshot, or empty if that is damaged.
+func (o *opener) openSnapshot(m *manifest) error {
+	p := &o.snapshots
+	var runs []*index.Run
+	err := o.disk.classify(o.disk.guarded(func() (err error) {
+		runs, p.mapped, err = o.disk.openRuns(m.runs)
+		size := 0
+		for _, file := range p.mapped {
+			size += len(file.data)
+		}
+		for i := 0; err == nil && i < len(runs) && size <= eagerCheckBytes; i++ {
+			err = runs[i].Verify()
+		}
+		return err
+	}))
+	if damage, ok := errors.AsType[*DamageError](err); ok {
+		o.report.Rebuilt = damage
+		for _, file := range p.mapped {
+			o.disk.unmap(file)
+			o.garbage = append(o.garbage, fileOf(file))
+		}
+		runs, p.mapped, p.stale = nil, nil, true
+		p.durable.runs, p.durable.position = nil, m.base
+	} else if err != nil {
+		return err
+	}
+	o.index = index.New(runs)
+	o.maxTwin.Store(m.maxTwin)
+	o.mark = bytes.Clone(m.mark)
+	o.totals.keys.Store(m.keys)
+	o.totals.tombstones.Store(m.tombstones)
+	o.totals.liveBytes.Store(m.liveBytes)
+	o.counted = m.position
+	return nil
+}
+
+func fileOf(m *mapping) file { return file{place: m.place, path: m.path()} }
+
+// leaveTail makes the loaded log durable, seals it and starts a new segment, so
+// that whatever lies beyond its end is never looked at again.
+func (o *opener) leaveTail() error {
+	tail := o.active
+	if err := tail.Rewrite(o.tailFlushed, tail.used); err != nil {
+		return fmt.Errorf("flush of %s failed: %w", tail.path(), err)
+	}
+	m, err := o.allocateFirst()
+	if isNoSpace(err) {
+		if err = removeAll(o.garbage); err == nil {
+			m, err = o.allocateFirst()
+		}
+	}
+	if err != nil {
+		return err
+	}
+	o.activate(m)
+	return o.flushTo(o.End())
+}

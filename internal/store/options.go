@@ -1,0 +1,94 @@
+package store
+
+import (
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"path/filepath"
+
+	"github.com/healkv/heal/internal/record"
+	"github.com/healkv/heal/internal/store/vfs"
+	"github.com/healkv/heal/pmem"
+)
+
+// Bounds on Options.SegmentBytes.
+const (
+	MinSegmentBytes     = 1 << 10
+	DefaultSegmentBytes = 32 << 20
+	MaxSegmentBytes     = 1 << offsetBits
+)
+
+// FS is the file system under a store. Package memfs has one for simulation.
+type FS = vfs.FS
+
+// Options say where and how a store is kept. Only Dir is required.
+type Options struct {
+	Dir string
+	// PmemDir, if set, holds the open segments, on Medium. Sealed ones move to Dir.
+	PmemDir string
+	// Medium is Auto if empty. With an FS of the caller's, Auto means File.
+	Medium    pmem.Medium
+	Emulation pmem.Emulation
+	// SegmentBytes is the size that segments reach as the store grows. A larger record gets a segment to fit.
+	SegmentBytes int
+	// FS is the real one if nil. With any other the store reads no clock and does not scrub by itself.
+	FS FS
+	// Background runs a job that may block, at once or later, on any goroutine. If nil, each gets its own.
+	Background func(job func())
+	// Wake tells the owner that Maintain has work, or that Err or Low changed.
+	// It is called from any goroutine, the owner's too, and must not block or call the store.
+	Wake func()
+	// Seed seeds the index's hash in a new store. If 0, it is random on the real file system.
+	Seed uint64
+}
+
+func (o *Options) complete() error {
+	if o.Dir == "" {
+		return errors.New("a store needs a directory")
+	}
+	if o.Dir = filepath.Clean(o.Dir); o.PmemDir != "" {
+		if o.PmemDir = filepath.Clean(o.PmemDir); o.PmemDir == o.Dir {
+			return fmt.Errorf("dir and pmem_dir are both %s: leave pmem_dir out to keep everything there", o.Dir)
+		}
+	}
+	if o.SegmentBytes == 0 {
+		o.SegmentBytes = DefaultSegmentBytes
+	}
+	if o.SegmentBytes < MinSegmentBytes || o.SegmentBytes > MaxSegmentBytes {
+		return fmt.Errorf("a segment of %d bytes: use %d to %d", o.SegmentBytes, MinSegmentBytes, MaxSegmentBytes)
+	}
+	o.SegmentBytes &^= alignment - 1
+	if o.Background == nil {
+		o.Background = func(job func()) { go job() }
+	}
+	if o.Wake == nil {
+		o.Wake = func() {}
+	}
+	if o.Seed == 0 && o.FS == nil {
+		var seed [8]byte
+		rand.Read(seed[:])
+		o.Seed = le.Uint64(seed[:])
+	}
+	return nil
+}
+
+// Report says what Open found.
+type Report struct {
+	Medium   pmem.Medium
+	Created  bool            // there was no store
+	End      record.Position // of the log
+	Replayed int             // records read from after the snapshot
+	Torn     *Extent         // the tail that was dropped, if any
+	Rebuilt  *DamageError    // the damage for which the index was rebuilt from the log, if any
+}
+
+// Extent is a range of a file.
+type Extent struct {
+	File   string
+	Offset int64
+	Bytes  int64
+}
+
+func (e Extent) String() string {
+	return fmt.Sprintf("%d bytes at offset %d of %s", e.Bytes, e.Offset, e.File)
+}

@@ -1,0 +1,179 @@
+package store
+
+// What Open makes of what it finds:
+//
+//	a segment before the manifest's first                        garbage
+//	a segment in both directories                                the one in PmemDir is garbage
+//	no segment after a sealed one, or none at all                damage
+//	a header that fails its check, or a file shorter than it says damage
+//	a never flushed segment right after the unsealed one         an interrupted seal: removed
+//	any other segment after the unsealed one                     damage
+//	a bad frame before the header's or the manifest's position   damage
+//	a bad frame that a later mark calls durable                  damage
+//	any other bad frame                                          the end; the rest is a torn tail
+//	a run that is missing or fails its check                     the index is rebuilt from the log
+
+import (
+	"bytes"
+	"fmt"
+
+	"github.com/healkv/heal/internal/record"
+)
+
+// mapLog maps the segments, up to the first that is not sealed, and finds the end of that one.
+func (o *opener) mapLog(m *manifest) error {
+	files := map[uint64]file{}
+	for _, f := range o.files {
+		if f.kind != segmentSuffix || f.number < m.first {
+			continue
+		}
+		if _, twice := files[f.number]; twice {
+			o.garbage = append(o.garbage, f)
+		} else {
+			files[f.number] = f
+		}
+	}
+	var all []*segment
+	for number, base, sealed := m.first, m.base, true; sealed; number++ {
+		f, ok := files[number]
+		if !ok {
+			return o.missing(m, number)
+		}
+		g, err := o.mapSegment(f)
+		if err != nil {
+			return err
+		}
+		delete(files, number)
+		g.base, base, sealed = base, base+record.Position(g.used-headerBytes), g.sealed.Load()
+		all = append(all, g)
+	}
+	// The last seal may not have reached the disk, and the tail is about to get one.
+	for _, g := range all[max(0, len(all)-2):] {
+		writable, err := o.disk.mapFile(g.place, g.path(), true)
+		if err != nil {
+			return err
+		}
+		o.disk.unmap(g.mapping)
+		if g.mapping = writable; g.sealed.Load() {
+			if err := g.Rewrite(0, headerBytes); err != nil {
+				return fmt.Errorf("flush of %s failed: %w", g.path(), err)
+			}
+		}
+	}
+	tail := all[len(all)-1]
+	o.tailFlushed = tail.used
+	if err := o.findEnd(tail, m.position); err != nil {
+		return err
+	}
+	o.publish(all)
+	o.resume(tail)
+	return o.dropUnsealedSuccessor(tail, files)
+}
+
+func (o *opener) missing(m *manifest, number uint64) error {
+	path := o.disk.hot.numbered(number, segmentSuffix)
+	if m.pmem && o.disk.hot == o.disk.main {
+		return fmt.Errorf("%s is not there, as this store keeps its newest segments in a pmem_dir: "+
+			"configure that again, or move its %s files into %s", path, segmentSuffix, o.disk.main.dir)
+	}
+	return &DamageError{path, 0, "the file is missing"}
+}
+
+// mapSegment maps a segment, whose used is then what its header calls flushed.
+func (o *opener) mapSegment(f file) (*segment, error) {
+	m, err := o.disk.mapFile(f.place, f.path, false)
+	if err != nil {
+		return nil, err
+	}
+	g := &segment{mapping: m, number: f.number}
+	seed, flushed, sealed, err := g.readHeader()
+	if err == nil && seed != o.seed {
+		err = g.damage(16, "the segment is from another store")
+	}
+	g.used = flushed
+	g.sealed.Store(sealed)
+	return g, err
+}
+
+func (o *opener) dropUnsealedSuccessor(tail *segment, rest map[uint64]file) error {
+	if len(rest) == 0 {
+		return nil
+	}
+	if f, ok := rest[tail.number+1]; ok && len(rest) == 1 {
+		g, err := o.mapSegment(f)
+		if err != nil {
+			return err
+		}
+		if o.disk.unmap(g.mapping); g.used == headerBytes && !g.sealed.Load() {
+			return o.disk.removeDurably([]file{f})
+		}
+	}
+	return tail.damage(stateOffset, "the segment is not sealed, but the log goes on after it")
+}
+
+// findEnd extends the tail over the whole frames that follow what is known to be durable.
+func (o *opener) findEnd(g *segment, snapshot record.Position) error {
+	if snapshot > g.position(len(g.data)) {
+		return g.damage(len(g.data), "the log ends before its snapshot")
+	}
+	if snapshot > g.position(g.used) {
+		g.used = g.offset(snapshot)
+	}
+	for f := g.frameAt(g.used); f != nil; f = g.frameAt(g.used) {
+		g.used += len(f)
+	}
+	torn := tornBytes(g.data[g.used:])
+	if torn == 0 {
+		return nil
+	}
+	for at := g.used; at < g.used+torn && at+frameHeaderBytes <= len(g.data); at += alignment {
+		if h := frame(g.data[at:]).shape(); h.kind() != kindMark || h.keyBytes() != 0 || h.valueBytes() > record.MaxMarkBytes {
+			continue
+		}
+		if f := g.frameAt(at); f != nil && record.Position(f.version()) > g.position(g.used) {
+			return g.badFrame(g.used)
+		}
+	}
+	o.report.Torn = &Extent{g.path(), int64(g.used), int64(torn)}
+	return nil
+}
+
+var zeros [64 << 10]byte
+
+// tornBytes is the length of data up to its last byte that is not zero, looking no further than a long stretch of zeros.
+func tornBytes(data []byte) int {
+	last := -1
+	for at := 0; at < len(data); at += len(zeros) {
+		piece := data[at:min(len(data), at+len(zeros))]
+		if bytes.Equal(piece, zeros[:len(piece)]) {
+			break
+		}
+		last = at
+	}
+	if last < 0 {
+		return 0
+	}
+	return len(bytes.TrimRight(data[:min(len(data), last+len(zeros))], "\x00"))
+}
+
+// replay brings the index, the totals and the mark from the snapshot to the log's end.
+func (o *opener) replay() error {
+	err := o.segments.Load().walk(o.snapshots.durable.position, o.End(), func(g *segment, offset int, f frame) bool {
+		o.report.Replayed++
+		h, at := f.shape(), g.position(offset+len(f))
+		if h.kind() == kindMark {
+			o.mark, o.cleaner.markAt = append(o.mark[:0], f.value()...), at
+			return true
+		}
+		if h.twin() > o.maxTwin.Load() {
+			o.maxTwin.Store(h.twin())
+		}
+		o.index.Set(o.idOf(f), uint64(refTo(g, offset, h)))
+		if at > o.counted {
+			o.totals.count(h)
+		}
+		return true
+	})
+	o.snapshots.frames = o.report.Replayed
+	return err
+}

@@ -1,0 +1,69 @@
+package store
+
+import (
+	"runtime/debug"
+	"time"
+
+	"github.com/healkv/heal/internal/record"
+)
+
+const (
+	// The scrub reads 1 MiB a second, and rests after each pass.
+	tickInterval   = 250 * time.Millisecond
+	scrubTickBytes = 256 << 10
+	scrubRestTicks = 40
+)
+
+// Scrub checks about so many bytes of durable records, from a position that it returned
+// before, or 0. It returns where to go on, which is 0 after the last. Damage is latched.
+// Any goroutine may call it. On the real file system the store does so by itself.
+func (s *Store) Scrub(from record.Position, bytes int) (next record.Position) {
+	pin, ok := s.BeginRead()
+	if !ok {
+		return 0
+	}
+	defer s.EndRead(pin)
+	defer s.guard(debug.SetPanicOnFault(true))
+	to := record.Position(s.flushed.Load())
+	err := s.segments.Load().walk(from, to, func(g *segment, offset int, f frame) bool {
+		if bytes -= len(f); bytes <= 0 {
+			next = g.position(offset + len(f))
+		}
+		return bytes > 0
+	})
+	if err != nil {
+		s.fail(err)
+	}
+	return next
+}
+
+// startTimer drives the scrub, and the search for room on a full disk.
+func (s *Store) startTimer() {
+	stop, stopped := make(chan struct{}), make(chan struct{})
+	s.stopTimer = func() {
+		close(stop)
+		<-stopped
+	}
+	go func() {
+		defer close(stopped)
+		ticker := time.NewTicker(tickInterval)
+		defer ticker.Stop()
+		var at record.Position
+		for rest := 0; s.Err() == nil; rest-- {
+			select {
+			case <-stop:
+				return
+			case <-ticker.C:
+			}
+			if s.Low() {
+				s.space.retry.Store(true)
+				s.opts.Wake()
+			}
+			if rest <= 0 {
+				if at = s.Scrub(at, scrubTickBytes); at == 0 {
+					rest = scrubRestTicks
+				}
+			}
+		}
+	}()
+}

@@ -1,0 +1,216 @@
+package vfs
+
+import (
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"sync/atomic"
+	"unsafe"
+
+	"github.com/edsrzf/mmap-go"
+	"golang.org/x/sys/unix"
+
+	"github.com/healkv/heal/pmem"
+)
+
+const (
+	pageBytes = 4096
+	// Bulk writes are synced in pieces, or the log's flushes would queue behind them.
+	syncEveryBytes = 512 << 10
+	// A call that holds the address space's lock stalls every mmap, and the faults behind it.
+	populateBytes = 2 << 20
+)
+
+// OS is the real file system. On the emulated medium it syncs nothing.
+type OS struct {
+	Medium    pmem.Medium
+	Emulation pmem.Emulation
+}
+
+// MkdirAll implements FS.
+func (o OS) MkdirAll(dir string) error {
+	dir = filepath.Clean(dir)
+	err := os.Mkdir(dir, 0o700)
+	if parent := filepath.Dir(dir); errors.Is(err, fs.ErrNotExist) && parent != dir {
+		if err = o.MkdirAll(parent); err == nil {
+			err = os.Mkdir(dir, 0o700)
+		}
+	}
+	if errors.Is(err, fs.ErrExist) {
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	return o.SyncDir(filepath.Dir(dir))
+}
+
+// List implements FS.
+func (OS) List(dir string) ([]string, error) {
+	entries, err := os.ReadDir(dir)
+	names := make([]string, 0, len(entries))
+	for _, e := range entries {
+		if !e.IsDir() {
+			names = append(names, e.Name())
+		}
+	}
+	return names, err
+}
+
+// Allocate implements FS.
+func (o OS) Allocate(path string, size int, warm bool) (Region, error) {
+	f, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o600)
+	if err != nil {
+		return nil, err
+	}
+	defer f.Close()
+	if err := o.reserve(f, size, warm); err != nil {
+		return nil, err
+	}
+	r, err := pmem.Map(f, size, o.Medium, o.Emulation)
+	if err != nil {
+		return nil, err
+	}
+	// Advice may be refused: it only affects speed.
+	data := r.Bytes()
+	if o.Medium == pmem.File {
+		// A store dirties its whole folio, and read-ahead makes folios of megabytes.
+		_ = unix.Madvise(data, unix.MADV_RANDOM)
+		return writable{r}, nil
+	}
+	_ = unix.Madvise(data, unix.MADV_HUGEPAGE)
+	for at := 0; warm && at < size; at += populateBytes {
+		_ = unix.Madvise(data[at:min(size, at+populateBytes)], unix.MADV_POPULATE_WRITE)
+	}
+	return writable{r}, nil
+}
+
+var zeroPage [pageBytes]byte
+
+func (o OS) reserve(f *os.File, size int, warm bool) error {
+	var err error = unix.EINTR
+	for errors.Is(err, unix.EINTR) {
+		err = unix.Fallocate(int(f.Fd()), 0, 0, int64(size))
+	}
+	if err != nil && !errors.Is(err, unix.EOPNOTSUPP) {
+		return &os.PathError{Op: "fallocate", Path: f.Name(), Err: err}
+	}
+	if err == nil && (!warm || o.Medium != pmem.File) {
+		return nil
+	}
+	// A flush into blocks that were written before changes no metadata. Writing
+	// them a page at a time keeps the folios small.
+	w := &file{File: f, durable: o.Medium != pmem.Emulated}
+	for at := 0; at < size; at += pageBytes {
+		if _, err := w.Write(zeroPage[:min(pageBytes, size-at)]); err != nil {
+			return err
+		}
+	}
+	return w.Sync()
+}
+
+// Map implements FS.
+func (o OS) Map(path string, write bool) (Region, error) {
+	flag := os.O_RDONLY
+	if write {
+		flag = os.O_RDWR
+	}
+	f, err := os.OpenFile(path, flag, 0)
+	if err != nil {
+		return nil, err
+	}
+	defer f.Close()
+	info, err := f.Stat()
+	if err != nil {
+		return nil, err
+	}
+	if info.Size() == 0 {
+		return &readOnly{}, nil
+	}
+	if write {
+		r, err := pmem.Map(f, int(info.Size()), o.Medium, o.Emulation)
+		if err != nil {
+			return nil, err
+		}
+		return writable{r}, nil
+	}
+	data, err := mmap.MapRegion(f, int(info.Size()), mmap.RDONLY, 0, 0)
+	if err != nil {
+		return nil, &os.PathError{Op: "mmap", Path: path, Err: err}
+	}
+	return &readOnly{data}, nil
+}
+
+// Create implements FS.
+func (o OS) Create(path string) (File, error) {
+	f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+	if err != nil {
+		return nil, err
+	}
+	return &file{File: f, durable: o.Medium != pmem.Emulated}, nil
+}
+
+// Rename implements FS.
+func (OS) Rename(from, to string) error { return os.Rename(from, to) }
+
+// Remove implements FS.
+func (OS) Remove(path string) error { return os.Remove(path) }
+
+// SyncDir implements FS.
+func (o OS) SyncDir(dir string) error {
+	if o.Medium == pmem.Emulated {
+		return nil
+	}
+	d, err := os.Open(dir)
+	if err != nil {
+		return err
+	}
+	defer d.Close()
+	return d.Sync()
+}
+
+type file struct {
+	*os.File
+	durable  bool
+	unsynced int
+}
+
+func (f *file) Write(p []byte) (int, error) {
+	n, err := f.File.Write(p)
+	if f.unsynced += n; err == nil && f.unsynced >= syncEveryBytes {
+		err = f.Sync()
+	}
+	return n, err
+}
+
+func (f *file) Sync() error {
+	if f.unsynced = 0; !f.durable {
+		return nil
+	}
+	return f.File.Sync()
+}
+
+type writable struct{ *pmem.Region }
+
+func (w writable) Rewrite(from, to int) error {
+	data := w.Bytes()
+	for at := from &^ (pageBytes - 1); at < to; at += pageBytes {
+		// A store that changes nothing, which the compiler may not drop.
+		atomic.AddUint32((*uint32)(unsafe.Pointer(&data[at])), 0)
+	}
+	return w.Flush(from, to)
+}
+
+type readOnly struct{ data mmap.MMap }
+
+func (r *readOnly) Bytes() []byte        { return r.data }
+func (*readOnly) Flush(int, int) error   { return fs.ErrPermission }
+func (*readOnly) Rewrite(int, int) error { return fs.ErrPermission }
+
+func (r *readOnly) Close() error {
+	if r.data == nil {
+		return nil
+	}
+	return r.data.Unmap()
+}

@@ -1,0 +1,40 @@
+// Package vfs is all that the store asks of a file system, and the real one.
+package vfs
+
+import "io"
+
+// FS is a file system. A change to a directory is durable only after SyncDir.
+// A full disk is an error that wraps syscall.ENOSPC or EDQUOT.
+type FS interface {
+	// MkdirAll creates the directory durably.
+	MkdirAll(dir string) error
+	// List returns the names of the files in dir, sorted.
+	List(dir string) ([]string, error)
+	// Allocate creates a file of zeros whose space is reserved, and maps it for writing.
+	// With warm it takes its time, to make later stores and flushes cheap.
+	Allocate(path string, size int, warm bool) (Region, error)
+	// Map maps a whole file, which may be empty. The mapping outlives the file's name.
+	Map(path string, writable bool) (Region, error)
+	// Create creates or empties a file, to be written from its start.
+	Create(path string) (File, error)
+	Rename(from, to string) error
+	Remove(path string) error
+	SyncDir(dir string) error
+}
+
+// Region is a mapped file.
+type Region interface {
+	Bytes() []byte
+	// Flush makes Bytes()[from:to] durable.
+	Flush(from, to int) error
+	// Rewrite is Flush for bytes that a failed flush may have left looking clean.
+	// Nothing else may store to the region meanwhile.
+	Rewrite(from, to int) error
+	Close() error
+}
+
+// File is a file being written.
+type File interface {
+	io.WriteCloser
+	Sync() error
+}

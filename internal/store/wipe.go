@@ -1,0 +1,56 @@
+package store
+
+import (
+	"errors"
+	"io"
+	"io/fs"
+	"slices"
+)
+
+// Wipe deletes a store that is not open. A crash leaves either the old store, or one that opens empty.
+func Wipe(opts Options) error {
+	s, err := newStore(opts)
+	if err != nil {
+		return err
+	}
+	return s.disk.classify(s.disk.wipe())
+}
+
+func (d *disk) wipe() error {
+	// Renaming needs no space, unlike creating.
+	marker := d.main.join(wipingName)
+	err := d.main.Rename(d.main.join(manifestName), marker)
+	if errors.Is(err, fs.ErrNotExist) {
+		err = d.main.write(marker, func(io.Writer) error { return nil })
+	}
+	if err == nil {
+		err = d.main.SyncDir(d.main.dir)
+	}
+	if err != nil {
+		return err
+	}
+	files, err := d.list()
+	if err != nil {
+		return err
+	}
+	return d.finishWipe(files)
+}
+
+// finishWipe removes the files, the marker last.
+func (d *disk) finishWipe(files []file) error {
+	if err := d.removeDurably(slices.DeleteFunc(files, func(f file) bool { return f.kind == wipingName })); err != nil {
+		return err
+	}
+	return d.removeDurably([]file{{place: d.main, path: d.main.join(wipingName)}})
+}
+
+func (d *disk) removeDurably(files []file) error {
+	if len(files) == 0 {
+		return nil
+	}
+	err := removeAll(files)
+	for _, p := range d.places() {
+		err = errors.Join(err, p.SyncDir(p.dir))
+	}
+	return err
+}

@@ -1,0 +1,7 @@
+//go:build !amd64
+
+package pmem
+
+const canFlushLines = false
+
+func persist([]byte, int, int) { panic("pmem: a DAX region exists though mapDAX refuses this CPU") }
