@@ -1,0 +1,232 @@
+package client_test
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/healkv/heal/client"
+	"github.com/healkv/heal/internal/config"
+	"github.com/healkv/heal/internal/kv"
+	"github.com/healkv/heal/internal/kv/kvtest"
+	"github.com/healkv/heal/internal/resp"
+	"github.com/healkv/heal/internal/resp/resptest"
+)
+
+type node struct {
+	*kvtest.Backend
+	*resptest.Server
+}
+
+// pair starts two nodes with the same keys, and a client that prefers the first.
+func pair(t *testing.T, options client.Options) (c *client.Client, first, second node) {
+	first.Backend = kvtest.New()
+	second.Backend = first.Replica()
+	first.Server, second.Server = resptest.Start(t, first.Backend, resp.Options{}), resptest.Start(t, second.Backend, resp.Options{})
+	options.Addresses, options.DialTimeout = []string{first.Address, second.Address}, time.Minute
+	c, err := client.Dial(t.Context(), options)
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { c.Close() })
+	return c, first, second
+}
+
+func is(t *testing.T, err, want error) {
+	t.Helper()
+	if !errors.Is(err, want) || errors.Is(err, client.ErrNotApplied) && errors.Is(err, client.ErrOutcomeUnknown) {
+		t.Fatalf("got %v, want %v", err, want)
+	}
+}
+
+func holds(t *testing.T, c *client.Client, key, want string) {
+	t.Helper()
+	if got, err := c.Get(t.Context(), key); err != nil || string(got) != want {
+		t.Fatalf("%s is %q, %v; want %q", key, got, err, want)
+	}
+}
+
+func TestRefusedWriteMovesToTheNextNode(t *testing.T) {
+	c, first, second := pair(t, client.Options{RetryFor: -1})
+	first.SetInfo(kv.Info{State: kv.Shadow})
+	_, err := c.Add(t.Context(), "n", 1)
+	is(t, err, nil)
+	holds(t, c, "n", "1")
+	second.SetInfo(kv.Info{State: kv.Shadow})
+	_, err = c.Add(t.Context(), "n", 1)
+	is(t, err, client.ErrNotApplied)
+}
+
+func TestUnknownOutcomeIsNeverRepeated(t *testing.T) {
+	for name, fault := range map[string]func(node) kv.Status{
+		"the node says so": func(node) kv.Status { return kv.Indeterminate },
+		"the node dies":    func(n node) kv.Status { n.Kill(); return kv.OK },
+	} {
+		t.Run(name, func(t *testing.T) {
+			c, first, second := pair(t, client.Options{})
+			first.SetFault(func(*kv.Op) kv.Status { return fault(first) })
+			_, err := c.Add(t.Context(), "n", 1)
+			is(t, err, client.ErrOutcomeUnknown)
+			is(t, first.Shutdown(t.Context()), nil)
+			if second.Batches.Load() != 0 {
+				t.Error("the write went to the second node too")
+			}
+			holds(t, c, "n", "1")
+		})
+	}
+}
+
+func TestReadSurvivesItsNode(t *testing.T) {
+	c, first, _ := pair(t, client.Options{})
+	is(t, c.Set(t.Context(), "k", []byte("v")), nil)
+	first.SetFault(func(*kv.Op) kv.Status { first.Kill(); return kv.OK })
+	holds(t, c, "k", "v")
+}
+
+func TestConnectionClosedWhileIdleCostsNoWrite(t *testing.T) {
+	c, first, _ := pair(t, client.Options{})
+	is(t, first.Shutdown(t.Context()), nil)
+	is(t, c.Set(t.Context(), "k", nil), nil)
+}
+
+func TestRetryKeepsTheOrderOnAKey(t *testing.T) {
+	c, first, _ := pair(t, client.Options{})
+	first.SetFault(func(op *kv.Op) kv.Status { return map[string]kv.Status{"early": kv.TryAgain}[string(op.Value)] })
+	results := c.Do(t.Context(), client.Set("a", []byte("early")), client.Set("b", []byte("early")), client.Set("a", []byte("late")))
+	is(t, results[0].Err, client.ErrNotApplied)
+	is(t, errors.Join(results[1].Err, results[2].Err), nil)
+	holds(t, c, "a", "late")
+	holds(t, c, "b", "early")
+}
+
+func TestContextAndSilence(t *testing.T) {
+	ctx, cancel := context.WithCancel(t.Context())
+	c, first, _ := pair(t, client.Options{})
+	first.SetFault(func(*kv.Op) kv.Status { cancel(); <-t.Context().Done(); return kv.OK })
+	err := c.Set(ctx, "k", nil)
+	is(t, err, client.ErrOutcomeUnknown)
+	is(t, err, context.Canceled)
+	is(t, c.Set(ctx, "k", nil), client.ErrNotApplied)
+
+	c, first, _ = pair(t, client.Options{Timeout: 2 * time.Second, RetryFor: time.Minute})
+	first.SetFault(func(*kv.Op) kv.Status { <-t.Context().Done(); return kv.OK })
+	_, err = c.Get(t.Context(), "k")
+	is(t, err, client.ErrNotFound)
+}
+
+func TestLargePipelineAndLimits(t *testing.T) {
+	c, _, second := pair(t, client.Options{})
+	value := bytes.Repeat([]byte{0}, kv.MaxValueBytes)
+	ops := []client.Op{client.Set("k", append(value, 1))}
+	for range 12 {
+		ops = append(ops, client.Set("k", value), client.Get("k"))
+	}
+	results := c.Do(t.Context(), ops...)
+	is(t, results[0].Err, client.ErrNotApplied)
+	if last := results[len(ops)-1]; last.Err != nil || !bytes.Equal(last.Value, value) || second.Batches.Load() != 0 {
+		t.Errorf("%d bytes, %v", len(last.Value), last.Err)
+	}
+}
+
+func TestConcurrentCalls(t *testing.T) {
+	c, _, _ := pair(t, client.Options{})
+	var callers sync.WaitGroup
+	for range 8 {
+		callers.Go(func() {
+			for range 100 {
+				if _, err := c.Add(t.Context(), "n", 1); err != nil {
+					t.Error(err)
+				}
+			}
+		})
+	}
+	callers.Wait()
+	holds(t, c, "n", "800")
+	c.Close()
+	is(t, c.Set(t.Context(), "n", nil), client.ErrNotApplied)
+}
+
+func TestScopeFailsForGood(t *testing.T) {
+	c, first, second := pair(t, client.Options{})
+	scope, err := c.Scope(t.Context())
+	is(t, err, nil)
+	is(t, errors.Join(scope.Set(t.Context(), "k", nil), scope.Persist(t.Context()), scope.Set(t.Context(), "k", nil)), nil)
+	is(t, first.Shutdown(t.Context()), nil)
+	is(t, scope.Persist(t.Context()), client.ErrOutcomeUnknown)
+	is(t, scope.Set(t.Context(), "k", nil), client.ErrNotApplied)
+	if first.Persists.Load() != 1 || second.Persists.Load() != 0 {
+		t.Error("a scope moved to another node")
+	}
+
+	scope, err = c.Scope(t.Context())
+	is(t, err, nil)
+	second.SetInfo(kv.Info{State: kv.Removed})
+	is(t, scope.Persist(t.Context()), client.ErrOutcomeUnknown)
+	second.SetInfo(kv.Info{State: kv.Online})
+	is(t, scope.Persist(t.Context()), client.ErrOutcomeUnknown)
+}
+
+func TestScanStartsAgain(t *testing.T) {
+	for name, fault := range map[string]func(node){
+		"the node dies":     func(n node) { n.Kill() },
+		"the node recovers": func(n node) { n.SetInfo(kv.Info{State: kv.Online, Counters: kv.Counters{Recoveries: 1}}) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			const total = 2500
+			c, first, _ := pair(t, client.Options{})
+			ops := []client.Op{client.Set("other", nil)}
+			for i := range total {
+				ops = append(ops, client.Set(fmt.Sprint("key", i), nil))
+			}
+			c.Do(t.Context(), ops...)
+			seen, visits := map[string]bool{}, 0
+			var struck atomic.Bool
+			is(t, c.Scan(t.Context(), "key*", func(keys []string) error {
+				if !struck.Swap(true) {
+					fault(first)
+				}
+				for _, key := range keys {
+					seen[key] = true
+				}
+				visits += len(keys)
+				return nil
+			}), nil)
+			if len(seen) != total || visits <= total {
+				t.Errorf("%d keys in %d visits", len(seen), visits)
+			}
+		})
+	}
+}
+
+func TestTLSAndPassword(t *testing.T) {
+	settings := config.Config{TLS: resptest.SelfSigned(t)}
+	serverTLS, err := settings.ServerTLS()
+	is(t, err, nil)
+	clientTLS, err := settings.ClientTLS()
+	is(t, err, nil)
+	untrusting, _ := config.TrustingTLS("")
+	addresses := []string{resptest.Start(t, kvtest.New(), resp.Options{TLS: serverTLS, Password: "sesame"}).Address}
+	for cause, options := range map[string]client.Options{
+		"NOAUTH":      {TLS: clientTLS},
+		"WRONGPASS":   {TLS: clientTLS, Password: "hunter2"},
+		"needs TLS":   {Password: "sesame"},
+		"certificate": {TLS: untrusting, Password: "sesame"},
+	} {
+		options.Addresses, options.DialTimeout = addresses, time.Minute
+		if _, err := client.Dial(t.Context(), options); err == nil || !strings.Contains(err.Error(), cause) || strings.Contains(err.Error(), "hunter2") {
+			t.Errorf("got %v, want %s", err, cause)
+		}
+	}
+	c, err := client.Dial(t.Context(), client.Options{Addresses: addresses, TLS: clientTLS, Password: "sesame", DialTimeout: time.Minute})
+	is(t, err, nil)
+	defer c.Close()
+	value := strings.Repeat("v", kv.MaxValueBytes)
+	is(t, c.Set(t.Context(), "k", []byte(value)), nil)
+	holds(t, c, "k", value)
+}

@@ -1,0 +1,125 @@
+package resp
+
+import (
+	"bufio"
+	"context"
+	"fmt"
+	"io"
+	"net"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/healkv/heal/internal/kv/kvtest"
+	"github.com/rs/zerolog"
+)
+
+const patience = time.Minute
+
+type fixture struct {
+	*Server
+	store   *kvtest.Backend
+	address string
+}
+
+func start(t testing.TB, options Options, adjust ...func(*Server)) *fixture {
+	t.Helper()
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	f := &fixture{store: kvtest.New(), address: listener.Addr().String()}
+	f.Server = NewServer(f.store, options, zerolog.Nop())
+	for _, change := range adjust {
+		change(f.Server)
+	}
+	served := make(chan error)
+	go func() { served <- f.Serve(listener) }()
+	t.Cleanup(func() {
+		ctx, cancel := context.WithTimeout(context.Background(), patience)
+		defer cancel()
+		if shutdown, serve := f.Shutdown(ctx), <-served; shutdown != nil || serve != nil {
+			t.Error(shutdown, serve)
+		}
+		if held, _ := f.ledger.stats(); held != 0 || f.store.Sessions.Load() != 0 {
+			t.Errorf("%d bytes and %d sessions are left", held, f.store.Sessions.Load())
+		}
+	})
+	return f
+}
+
+type peer struct {
+	*net.TCPConn
+	t  testing.TB
+	in *bufio.Reader
+}
+
+func (f *fixture) dial(t testing.TB) *peer {
+	t.Helper()
+	conn, err := net.Dial("tcp", f.address)
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { conn.Close() })
+	_ = conn.SetDeadline(time.Now().Add(patience))
+	return &peer{conn.(*net.TCPConn), t, bufio.NewReader(conn)}
+}
+
+func encode(args ...string) string {
+	var out strings.Builder
+	fmt.Fprintf(&out, "*%d\r\n", len(args))
+	for _, arg := range args {
+		fmt.Fprintf(&out, "$%d\r\n%s\r\n", len(arg), arg)
+	}
+	return out.String()
+}
+
+func (p *peer) send(text string) *peer {
+	p.t.Helper()
+	if _, err := io.WriteString(p, text); err != nil {
+		p.t.Fatal(err)
+	}
+	return p
+}
+
+// expect reads one line for each argument. An error's need only be its start.
+func (p *peer) expect(lines ...string) *peer {
+	p.t.Helper()
+	for _, want := range lines {
+		got, err := p.in.ReadString('\n')
+		if isError := strings.HasPrefix(want, "-"); err != nil || got != want+"\r\n" && (!isError || !strings.HasPrefix(got, want)) {
+			p.t.Fatalf("got %.200q, %v; want %.200q", got, err, want)
+		}
+	}
+	return p
+}
+
+func (p *peer) expectEnd() {
+	p.t.Helper()
+	if rest, err := io.ReadAll(p.in); len(rest) > 0 || err != nil {
+		p.t.Fatalf("got %.200q, %v; want the end", rest, err)
+	}
+}
+
+func (p *peer) bulk() string {
+	p.t.Helper()
+	var size int
+	line, _ := p.in.ReadString('\n')
+	if _, err := fmt.Sscanf(line, "$%d", &size); err != nil {
+		p.t.Fatal(line, err)
+	}
+	text := make([]byte, size+2)
+	if _, err := io.ReadFull(p.in, text); err != nil {
+		p.t.Fatal(err)
+	}
+	return string(text[:size])
+}
+
+func eventually(t *testing.T, what string, condition func() bool) {
+	t.Helper()
+	for deadline := time.Now().Add(patience); !condition(); time.Sleep(time.Millisecond) {
+		if time.Now().After(deadline) {
+			t.Fatal("never happened:", what)
+		}
+	}
+}

@@ -1,0 +1,25 @@
+package textfile
+
+import (
+	"strings"
+	"testing"
+)
+
+func TestDecode(t *testing.T) {
+	for _, saved := range []string{
+		"a\né", "\xef\xbb\xbfa\r\né", "a\ré\x1a",
+		"\xff\xfea\x00\r\x00\n\x00\xe9\x00", "a\x00\n\x00\xe9\x00",
+		"\xfe\xff\x00a\x00\n\x00\xe9", "\x00a\x00\n\x00\xe9",
+	} {
+		if got, err := Decode([]byte(saved)); got != "a\né" || err != nil {
+			t.Errorf("%q gives %q, %v", saved, got, err)
+		}
+	}
+	for saved, cause := range map[string]string{
+		"a\r\n\xe9": "line 2 has byte 0xE9", "\x7fELF\x00": "not text", "\xff\xfea": "half a character", "\xff\xfe\x00\x00": "UTF-32",
+	} {
+		if _, err := Decode([]byte(saved)); err == nil || !strings.Contains(err.Error(), cause) {
+			t.Errorf("%q gives %v", saved, err)
+		}
+	}
+}
