@@ -32,6 +32,14 @@ func (s *Store) flush() {
 	}
 }
 
+// flushHeader makes durable how far the log is flushed.
+func (s *Store) flushHeader() {
+	g := s.flusher.segment
+	if err := s.disk.guarded(func() error { return g.Flush(0, headerBytes) }); err != nil {
+		s.fail(fmt.Errorf("flush of %s failed: %w", g.path(), err))
+	}
+}
+
 func (s *Store) flushTo(end record.Position) error {
 	f := &s.flusher
 	for f.segment.next.Load() != nil {

@@ -70,7 +70,7 @@ func (s *Store) finishJobs() {
 
 // noteSpace records whether a job that can be tried again ran out of space, and returns any other error.
 func (s *Store) noteSpace(starved *atomic.Bool, err error) error {
-	full := isNoSpace(err)
+	full := isNoSpace(err) && !errors.Is(err, errManifestInDoubt)
 	s.space.mu.Lock()
 	starved.Store(full)
 	low := s.spares.starved.Load() || s.snapshots.starved.Load() || s.mover.starved.Load()

@@ -9,28 +9,39 @@ import (
 	"github.com/healkv/heal/internal/record"
 )
 
-// current is find for the owner, who usually asks about one key several times running.
-// It returns nil after a fault.
-func (s *Store) current(key []byte) *found {
-	c := &s.recent
-	if c.frame != nil && bytes.Equal(c.frame.key(), key) {
-		return c
-	}
-	if s.closed {
+// recent is the key that the owner last asked about, as it usually goes on to change it.
+type recent struct {
+	found
+	key   []byte
+	known bool
+}
+
+// refresh finds a key for the owner. It returns nil after a fault.
+func (s *Store) refresh(key []byte) *found {
+	r := &s.recent
+	if r.known = false; s.closed {
 		return nil
 	}
-	if err := s.find(key, c); err != nil {
-		c.frame = nil
+	if err := s.find(key, &r.found); err != nil {
 		s.fail(err)
 		return nil
 	}
-	return c
+	r.key, r.known = append(r.key[:0], key...), true
+	return &r.found
+}
+
+// current is refresh for those who hand out none of the record's bytes.
+func (s *Store) current(key []byte) *found {
+	if r := &s.recent; r.known && bytes.Equal(r.key, key) {
+		return &r.found
+	}
+	return s.refresh(key)
 }
 
 // Lookup implements record.Log.
 func (s *Store) Lookup(key []byte, stored *record.Stored) bool {
 	defer s.guard(debug.SetPanicOnFault(true))
-	c := s.current(key)
+	c := s.refresh(key)
 	if c == nil || c.frame == nil {
 		return false
 	}

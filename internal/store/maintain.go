@@ -18,7 +18,7 @@ func (s *Store) Maintain(horizon record.Position) (more bool) {
 		return false
 	}
 	defer s.guard(debug.SetPanicOnFault(true))
-	s.recent.frame = nil
+	s.recent.known = false
 	s.collectJobs()
 	more = s.load()
 	more = s.clean(horizon) || more
@@ -67,9 +67,10 @@ func (s *Store) Close() error {
 	}
 	if s.Err() == nil {
 		s.lastSnapshot()
+		s.flushHeader()
 	}
 	s.pins.close()
-	s.closed, s.recent.frame = true, nil
+	s.closed = true
 	if m := s.spares.ready.Swap(nil); m != nil {
 		s.retire(m, true)
 	}

@@ -17,6 +17,8 @@ package store
 
 import (
 	"bytes"
+	"errors"
+	"fmt"
 	"hash/crc32"
 	"io"
 
@@ -27,6 +29,9 @@ const (
 	manifestMagic      = "HEAL-MAN"
 	manifestFixedBytes = 72
 )
+
+// errManifestInDoubt means that a restart may find either the old manifest or the new.
+var errManifestInDoubt = errors.New("cannot replace the manifest")
 
 type manifest struct {
 	pmem  bool // the open segments are in a PmemDir
@@ -112,5 +117,8 @@ func (d *disk) writeManifest(m *manifest) error {
 	if err != nil {
 		return err
 	}
-	return d.main.install(temporary, d.main.join(manifestName))
+	if err := d.main.install(temporary, d.main.join(manifestName)); err != nil {
+		return fmt.Errorf("%w: %w", errManifestInDoubt, err)
+	}
+	return nil
 }

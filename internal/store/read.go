@@ -8,6 +8,7 @@ import (
 	"github.com/zeebo/xxh3"
 
 	"github.com/healkv/heal/internal/record"
+	"github.com/healkv/heal/internal/store/prefetch"
 )
 
 // ReadState is the outcome of a Read.
@@ -103,6 +104,30 @@ func (s *Store) Read(key, dst []byte) (value []byte, state ReadState) {
 		return dst, Absent
 	}
 	return append(dst, c.frame.value()...), Present
+}
+
+// PrefetchKeys is how many keys one Prefetch can usefully cover.
+const PrefetchKeys = 32
+
+// Prefetch overlaps the cache misses of the keys about to be read or written. It looks at
+// the first PrefetchKeys of them. Call it between BeginRead and EndRead, or as the owner.
+func (s *Store) Prefetch(keys [][]byte) {
+	if s.fault.Load() != nil {
+		return
+	}
+	var buf [PrefetchKeys]uint64
+	ids := buf[:min(len(keys), len(buf))]
+	for i := range ids {
+		ids[i] = s.hash(keys[i])
+		s.index.Prefetch(ids[i])
+	}
+	list := s.segments.Load()
+	for _, id := range ids {
+		r := ref(s.index.Guess(id))
+		if g := list.numbered(r.segment()); g != nil && r.offset() < len(g.data) {
+			prefetch.Lines(&g.data[r.offset()], 4)
+		}
+	}
 }
 
 // cursorShift turns an id into a cursor below 2^56.

@@ -140,8 +140,12 @@ func (o *opener) findEnd(g *segment, snapshot record.Position) error {
 
 var zeros [64 << 10]byte
 
-// tornBytes is the length of data up to its last byte that is not zero, looking no further than a long stretch of zeros.
+// tornBytes is the length of data up to its last byte that is not zero. Past
+// a long stretch of zeros it looks only at the very end, for bytes added to the file.
 func tornBytes(data []byte) int {
+	if end := data[max(0, len(data)-alignment):]; !bytes.Equal(end, zeros[:len(end)]) {
+		return len(bytes.TrimRight(data, "\x00"))
+	}
 	last := -1
 	for at := 0; at < len(data); at += len(zeros) {
 		piece := data[at:min(len(data), at+len(zeros))]

@@ -8,9 +8,9 @@ import (
 )
 
 const (
-	// The scrub reads 1 MiB a second, and rests after each pass.
+	// The scrub reads 4 MiB a second, and rests after each pass.
 	tickInterval   = 250 * time.Millisecond
-	scrubTickBytes = 256 << 10
+	scrubTickBytes = 1 << 20
 	scrubRestTicks = 40
 )
 

@@ -127,7 +127,11 @@ func (s *Store) commit(m *manifest, from record.Position) error {
 		return err
 	}
 	m.runs = append(m.runs, run...)
-	return s.disk.writeManifest(m)
+	err = s.disk.writeManifest(m)
+	if err != nil && !errors.Is(err, errManifestInDoubt) && len(run) > 0 {
+		_ = s.disk.main.Remove(s.disk.runPath(run[0].number)) // or else the next Open does
+	}
+	return err
 }
 
 func (s *Store) changes(from, to record.Position) ([]index.Entry, error) {

@@ -34,7 +34,7 @@ type Store struct {
 	totals totals
 	active *segment
 	mark   []byte
-	recent found // the last key looked up or written, until the next Maintain
+	recent recent
 
 	cleaner   cleaner
 	snapshots snapshots

@@ -11,9 +11,11 @@ import (
 	"math"
 	"slices"
 	"sync/atomic"
+
+	"github.com/healkv/heal/internal/store/prefetch"
 )
 
-// Index is the table. Get, Next and Bytes may be called from any goroutine.
+// Index is the table. Get, Guess, Prefetch, Next and Bytes may be called from any goroutine.
 type Index struct {
 	directory atomic.Pointer[directory]
 	// rebuilds counts the tables replaced. A reader that sees it change tries again.
@@ -65,6 +67,19 @@ func (x *Index) Get(id uint64) (uint64, error) {
 		}
 		return search(*runs, id)
 	}
+}
+
+// Prefetch starts loading the slots where id would be.
+func (x *Index) Prefetch(id uint64) {
+	prefetch.Lines(&x.directory.Load().table(id).slots[home(id)], 2)
+}
+
+// Guess is Get without its care: what it returns is good only for prefetching.
+func (x *Index) Guess(id uint64) uint64 {
+	if s, found := x.directory.Load().table(id).probe(id); found {
+		return atomic.LoadUint64(&s.ref)
+	}
+	return 0
 }
 
 func search(runs []*Run, id uint64) (uint64, error) {

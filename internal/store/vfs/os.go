@@ -89,6 +89,11 @@ func (o OS) Allocate(path string, size int, warm bool) (Region, error) {
 var zeroPage [pageBytes]byte
 
 func (o OS) reserve(f *os.File, size int, warm bool) error {
+	// An attempt that cannot succeed would fill the disk for a moment, and fail someone else's write.
+	var stat unix.Statfs_t
+	if unix.Fstatfs(int(f.Fd()), &stat) == nil && stat.Blocks > 0 && stat.Bfree*uint64(stat.Bsize) < uint64(size) {
+		return &os.PathError{Op: "allocate", Path: f.Name(), Err: unix.ENOSPC}
+	}
 	var err error = unix.EINTR
 	for errors.Is(err, unix.EINTR) {
 		err = unix.Fallocate(int(f.Fd()), 0, 0, int64(size))

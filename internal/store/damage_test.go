@@ -1,0 +1,317 @@
+package store
+
+import (
+	"bytes"
+	"errors"
+	"hash/crc32"
+	"math/rand/v2"
+	"os"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/healkv/heal/internal/record"
+	"github.com/healkv/heal/internal/store/memfs"
+	"github.com/healkv/heal/pmem"
+)
+
+// killedStore holds count keys and a mark, all flushed, in several segments, with a snapshot and a tail.
+func killedStore(t testing.TB, count int) (*memfs.FS, *Store) {
+	fs := memfs.New()
+	opts := inMemory(fs)
+	opts.SegmentBytes = 1024
+	s := mustOpen(t, opts)
+	fill(t, s, count)
+	s.Mark([]byte("mark"))
+	mustFlush(t, s)
+	return fs, s
+}
+
+func TestNoFlippedBitIsServedOrHidesAKey(t *testing.T) {
+	const keys = 24
+	pristine, old := killedStore(t, keys)
+	for _, path := range pristine.Paths() {
+		used := len(pristine.ReadFile(path))
+		if strings.HasSuffix(path, temporarySuffix) {
+			continue
+		}
+		segments := old.segments.Load().all
+		i := slices.IndexFunc(segments, func(g *segment) bool { return g.path() == path })
+		if i >= 0 {
+			used = segments[i].used
+		}
+		for offset := range used {
+			if i >= 0 && offset >= stateOffset+8 && offset < headerBytes {
+				continue // unused
+			}
+			fs := pristine.Clone()
+			fs.FlipBit(path, offset*8+offset/8%8)
+			s, report, err := Open(inMemory(fs))
+			switch {
+			case err != nil:
+			case report.Rebuilt != nil:
+				wantFilled(t, s, keys)
+				err = report.Rebuilt
+			default:
+				if s.End() != old.End() || string(s.LastMark()) != "mark" {
+					t.Fatalf("%s at %d: the log ends at %d, not %d", path, offset, s.End(), old.End())
+				}
+				for k := range keys {
+					if value, state := s.Read(keyOf(k), nil); state != Damaged && string(value) != valueOf(k) {
+						t.Fatalf("%s at %d: key %d reads as %q, state %d", path, offset, k, value, state)
+					}
+				}
+				err = s.Err()
+			}
+			if damage := wantDamage(t, err, path); damage.Offset > int64(offset) || i >= 0 && damage.Offset < int64(offset)-128 {
+				t.Fatalf("damage at %d is reported as: %v", offset, damage)
+			}
+		}
+	}
+}
+
+func TestMissingEmptyOrCutFile(t *testing.T) {
+	pristine, _ := killedStore(t, 60)
+	for _, path := range pristine.Paths() {
+		for _, size := range []int{-1, 0, 30, 70} {
+			fs := pristine.Clone()
+			if size < 0 {
+				must(t, fs.Remove(path))
+			} else {
+				fs.WriteFile(path, fs.ReadFile(path)[:size])
+			}
+			s, report, err := Open(inMemory(fs))
+			switch {
+			case strings.HasSuffix(path, temporarySuffix):
+			case strings.HasSuffix(path, runSuffix):
+				if report.Rebuilt == nil || report.Rebuilt.File != path {
+					t.Fatalf("%s of %d bytes: %+v, %v", path, size, report, err)
+				}
+			default:
+				wantDamage(t, err, path)
+				must(t, Wipe(inMemory(fs)))
+				wantFilled(t, mustOpen(t, inMemory(fs)), 0)
+				continue
+			}
+			must(t, err)
+			wantFilled(t, s, 60)
+		}
+	}
+}
+
+func TestTornTailIsDroppedAndReported(t *testing.T) {
+	for name, tear := range map[string]func(data []byte, end int) ([]byte, int){
+		"zeros":   func(data []byte, _ int) ([]byte, int) { return append(data, make([]byte, 100)...), 0 },
+		"garbage": func(data []byte, end int) ([]byte, int) { return data, copy(data[end:], "some garbage") },
+		"half a record": func(data []byte, end int) ([]byte, int) {
+			return data, copy(data[end:], data[headerBytes:headerBytes+40])
+		},
+		"garbage added to the file": func(data []byte, end int) ([]byte, int) {
+			data = append(append(data, make([]byte, 200<<10)...), "garbage"...)
+			return data, len(data) - end
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			fs, old := killedStore(t, 30)
+			path, end := old.active.path(), old.active.used
+			data, torn := tear(fs.ReadFile(path), end)
+			fs.WriteFile(path, data)
+			s, report, err := Open(inMemory(fs))
+			must(t, err)
+			wantFilled(t, s, 30)
+			if (report.Torn == nil) != (torn == 0) || torn > 0 && *report.Torn != (Extent{path, int64(end), int64(torn)}) {
+				t.Fatalf("reported %v, want %d bytes at %d", report.Torn, torn, end)
+			}
+			if _, report, _ = Open(inMemory(fs)); report.Torn != nil || report.End != old.End() {
+				t.Fatalf("the second Open reports %+v", report)
+			}
+		})
+	}
+}
+
+func TestRecordAfterATornOneNeverReturns(t *testing.T) {
+	fs := memfs.New()
+	s := mustOpen(t, inMemory(fs))
+	put(s, []byte("torn"), "value")
+	put(s, []byte("stale"), "value")
+	fs.FlipBit(s.active.path(), headerBytes*8)
+	s = mustOpen(t, inMemory(fs))
+	put(s, []byte("torn"), "value") // ends just where the stale one starts
+	mustFlush(t, s)
+	s = mustOpen(t, inMemory(fs))
+	if _, state := s.Read([]byte("stale"), nil); state != Absent || s.Len() != 1 {
+		t.Fatalf("state %d, %d records", state, s.Len())
+	}
+}
+
+func TestMarksVouchWhenPowerLossLeftTheHeaderBehind(t *testing.T) {
+	fs := memfs.New()
+	s := mustOpen(t, inMemory(fs))
+	fill(t, s, 3)
+	s.Mark([]byte("mark"))
+	mustFlush(t, s)
+	s.active.setState(headerBytes)
+	fs.FlipBit(s.active.path(), (headerBytes+30)*8)
+	_, _, err := Open(inMemory(fs))
+	wantDamage(t, err, s.active.path())
+}
+
+func TestDamageInALargeSnapshotIsLatchedThenRebuilt(t *testing.T) {
+	fs, s := killedStore(t, 100)
+	must(t, s.Close())
+	s = mustOpen(t, inMemory(fs))
+	path := pathsEndingIn(fs, runSuffix)[0]
+	fs.FlipBit(path, 5) // after Open, which checks a small snapshot whole
+	for k := range 100 {
+		if _, state := s.Read(keyOf(k), nil); state == Absent {
+			t.Fatalf("key %d is absent", k)
+		}
+	}
+	wantDamage(t, s.Close(), path)
+	wantFilled(t, mustOpen(t, inMemory(fs)), 100)
+}
+
+func TestNewerFormatIsNotDamage(t *testing.T) {
+	fs, s := killedStore(t, 1)
+	segment := fs.Clone()
+	data := segment.ReadFile(s.active.path())
+	data[8] = format + 1
+	le.PutUint32(data[12:], headerChecksum(data))
+	segment.WriteFile(s.active.path(), data)
+
+	data = fs.ReadFile("/d/MANIFEST")
+	data[8] = format + 1
+	le.PutUint32(data[len(data)-4:], crc32.Checksum(data[:len(data)-4], castagnoli))
+	fs.WriteFile("/d/MANIFEST", data)
+	for _, fs := range []*memfs.FS{fs, segment} {
+		before := fs.Paths()
+		_, _, err := Open(inMemory(fs))
+		_, salvaging := Salvage(inMemory(fs))
+		if !errors.Is(err, ErrNewerFormat) || !errors.Is(salvaging, ErrNewerFormat) || !slices.Equal(before, fs.Paths()) {
+			t.Fatalf("Open: %v; Salvage: %v; files: %v", err, salvaging, fs.Paths())
+		}
+	}
+}
+
+func TestTruncationUnderARunningStoreIsDamageNotSIGBUS(t *testing.T) {
+	for name, touch := range map[string]func(*Store){
+		"Read":   func(s *Store) { s.Read(keyOf(1), nil) },
+		"Lookup": func(s *Store) { s.Lookup(keyOf(1), new(record.Stored)) },
+		"Append": func(s *Store) { put(s, []byte("new"), "") },
+		"Mark":   func(s *Store) { s.Mark([]byte("mark")) },
+		"Since":  func(s *Store) { s.Since(0, func([]byte, record.Position) bool { return true }) },
+		"Scan":   func(s *Store) { s.Scan(0, func(*record.Stored) bool { return true }) },
+		"Flush":  func(s *Store) { _, _ = s.Flush() },
+		"Close":  func(s *Store) { s.Close() },
+	} {
+		t.Run(name, func(t *testing.T) {
+			s := mustOpen(t, Options{Dir: t.TempDir(), Medium: pmem.Emulated, SegmentBytes: 64 << 10})
+			defer s.Close()
+			put(s, keyOf(1), "value")
+			must(t, os.Truncate(s.active.path(), 0))
+			touch(s)
+			wantDamage(t, s.Err(), s.active.path())
+		})
+	}
+}
+
+func TestScrubFindsDamageThatNobodyReads(t *testing.T) {
+	woken := make(chan struct{}, 1)
+	s := mustOpen(t, Options{Dir: t.TempDir(), SegmentBytes: 64 << 10, Wake: func() {
+		select {
+		case woken <- struct{}{}:
+		default:
+		}
+	}})
+	defer s.Close()
+	put(s, keyOf(1), "value")
+	f, err := os.OpenFile(s.active.path(), os.O_WRONLY, 0)
+	must(t, err)
+	_, err = f.WriteAt([]byte("X"), headerBytes+frameHeaderBytes)
+	must(t, errors.Join(err, f.Close()))
+	_, _ = s.Flush() // the scrub may be first
+	for deadline := time.After(time.Minute); s.Err() == nil; {
+		select {
+		case <-woken:
+		case <-deadline:
+			t.Fatal("no damage was found")
+		}
+	}
+	wantDamage(t, s.Err(), s.active.path())
+}
+
+func TestWipeLeavesTheOldStoreOrAnEmptyOne(t *testing.T) {
+	outcomes := map[int64]int{}
+	for seed := range uint64(300) {
+		fs, rng := memfs.New(), rand.New(rand.NewPCG(seed, 2))
+		opts := inMemory(fs)
+		opts.PmemDir = "/p"
+		fill(t, mustOpen(t, opts), 100)
+		fs.WriteFile("/d/notes.txt", []byte("not the store's"))
+		fs.FailFrom(1 + rng.IntN(20))
+		err := Wipe(opts)
+		fs.Crash(rng)
+		s := mustOpen(t, opts)
+		if outcomes[s.Len()]++; err == nil || s.Len() == 0 {
+			wantFilled(t, s, 0)
+		} else {
+			wantFilled(t, s, 100)
+		}
+		if fs.ReadFile("/d/notes.txt") == nil {
+			t.Fatal("a foreign file was deleted")
+		}
+	}
+	if len(outcomes) != 2 {
+		t.Fatalf("outcomes: %v", outcomes)
+	}
+}
+
+func TestSalvageKeepsWhatIsReadable(t *testing.T) {
+	const keys = 60
+	pristine, old := killedStore(t, keys)
+	old.Remove(keyOf(0))
+	put(old, keyOf(1), "newer")
+	mustFlush(t, old)
+	all := old.segments.Load().all
+	lost := map[string]bool{string(all[3].frameAt(headerBytes).key()): true, string(keyOf(0)): true}
+	for at := headerBytes; at < all[1].used; at += len(all[1].frameAt(at)) {
+		lost[string(all[1].frameAt(at).key())] = true
+	}
+	wantLost := []Extent{{File: all[1].path()}, {all[3].path(), headerBytes, int64(len(all[3].frameAt(headerBytes)))}}
+	must(t, pristine.Remove(all[1].path()))
+	pristine.FlipBit(all[3].path(), (headerBytes+10)*8)
+
+	for failAt := range 60 {
+		fs := pristine.Clone()
+		if failAt%2 == 1 {
+			fs.FlipBit("/d/MANIFEST", 100)
+		}
+		fs.FailFrom(failAt)
+		report, err := Salvage(inMemory(fs))
+		if fs.Crash(rand.New(rand.NewPCG(uint64(failAt), 3))); err != nil {
+			report, err = Salvage(inMemory(fs))
+		}
+		must(t, err)
+		if report.Keys != int64(keys-len(lost)) || !report.Mark || failAt == 0 && !slices.Equal(report.Lost, wantLost) {
+			t.Fatalf("interrupted at %d: %+v, want lost %v", failAt, report, wantLost)
+		}
+		s := mustOpen(t, inMemory(fs))
+		for k := range keys {
+			want := valueOf(k)
+			if lost[string(keyOf(k))] {
+				want = ""
+			} else if k == 1 {
+				want = "newer"
+			}
+			if value, _ := s.Read(keyOf(k), nil); string(value) != want {
+				t.Fatalf("interrupted at %d: key %d is %q, want %q", failAt, k, value, want)
+			}
+		}
+		listed := int64(0)
+		s.Since(old.End(), func([]byte, record.Position) bool { listed++; return true })
+		if !bytes.Equal(s.LastMark(), []byte("mark")) || listed != report.Keys || s.Err() != nil {
+			t.Fatalf("mark %q, %d listed: %v", s.LastMark(), listed, s.Err())
+		}
+	}
+}

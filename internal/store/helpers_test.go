@@ -1,0 +1,96 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+	"testing"
+
+	"github.com/healkv/heal/internal/record"
+	"github.com/healkv/heal/internal/store/memfs"
+)
+
+func must(tb testing.TB, err error) {
+	if err != nil {
+		tb.Helper()
+		tb.Fatal(err)
+	}
+}
+
+func mustOpen(tb testing.TB, opts Options) *Store {
+	tb.Helper()
+	s, _, err := Open(opts)
+	must(tb, err)
+	return s
+}
+
+func mustFlush(tb testing.TB, s *Store) record.Position {
+	at, err := s.Flush()
+	must(tb, err)
+	return at
+}
+
+// kill frees a store on the real file system, and like SIGKILL flushes and snapshots nothing.
+func kill(s *Store) {
+	s.fail(errors.New("killed"))
+	s.Close()
+}
+
+func inMemory(fs *memfs.FS) Options {
+	return Options{Dir: "/d", FS: fs, SegmentBytes: 4096, Background: func(job func()) { job() }}
+}
+
+func keyOf(i int) []byte   { return fmt.Appendf(nil, "key-%d", i) }
+func valueOf(i int) string { return fmt.Sprint("value-", i, strings.Repeat(".", 40)) }
+
+func put(s *Store, key []byte, value string) record.Position {
+	return s.Append(&record.Record{Key: key, Value: []byte(value), Timestamp: record.Timestamp{Version: 2, Node: 1}}, true)
+}
+
+// settle flushes and does all the upkeep there is, if jobs run synchronously.
+func settle(tb testing.TB, s *Store) {
+	for more := true; more; {
+		at := mustFlush(tb, s)
+		more = s.Maintain(at) || s.End() > at
+	}
+}
+
+// fill writes keys 0 to count-1, with upkeep but no cleaning.
+func fill(tb testing.TB, s *Store, count int) {
+	for i := range count {
+		if put(s, keyOf(i), valueOf(i)); i%16 == 15 || i == count-1 {
+			mustFlush(tb, s)
+			s.Maintain(0)
+		}
+	}
+}
+
+func wantFilled(tb testing.TB, s *Store, count int) {
+	tb.Helper()
+	for i := range count {
+		if value, state := s.Read(keyOf(i), nil); state != Present || string(value) != valueOf(i) {
+			tb.Fatalf("key %d reads as %q, state %d: %v", i, value, state, s.Err())
+		}
+	}
+	if s.Len() != int64(count) {
+		tb.Fatalf("%d records, want %d", s.Len(), count)
+	}
+}
+
+func wantDamage(tb testing.TB, err error, file string) *DamageError {
+	tb.Helper()
+	damage, ok := errors.AsType[*DamageError](err)
+	if !ok || damage.File != file {
+		tb.Fatalf("got %v, want damage in %s", err, file)
+	}
+	return damage
+}
+
+func pathsEndingIn(fs *memfs.FS, suffix string) (paths []string) {
+	for _, path := range fs.Paths() {
+		if strings.HasSuffix(path, suffix) {
+			paths = append(paths, path)
+		}
+	}
+	return paths
+}

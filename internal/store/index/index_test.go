@@ -1,0 +1,151 @@
+package index
+
+import (
+	"bytes"
+	"errors"
+	"hash/crc32"
+	"maps"
+	"math/rand/v2"
+	"slices"
+	"testing"
+)
+
+func encode(t testing.TB, entries []Entry) []byte {
+	var out bytes.Buffer
+	w := NewWriter(&out, 1)
+	for _, e := range entries {
+		if err := w.Add(e); err != nil {
+			t.Fatal(err)
+		}
+	}
+	if n, err := w.Finish(); err != nil || n != int64(len(entries)) {
+		t.Fatal(n, err)
+	}
+	return out.Bytes()
+}
+
+func runOf(t testing.TB, changes []Entry) *Run {
+	entries := Latest(changes)
+	r, err := OpenRun(1, int64(len(entries)), encode(t, entries))
+	if err != nil {
+		t.Fatal(err)
+	}
+	return r
+}
+
+func TestIndexMatchesAMapWhileItLoads(t *testing.T) {
+	for seed := range uint64(6) {
+		rng := rand.New(rand.NewPCG(seed, 0))
+		ids := make([]uint64, 30<<(2*seed))
+		for i := range ids {
+			ids[i] = rng.Uint64()>>(seed%2*uint64(rng.IntN(4))) | 4 // odd seeds are skewed
+		}
+		want := map[uint64]uint64{}
+		change := func() Entry {
+			e := Entry{ids[rng.IntN(len(ids))], rng.Uint64N(3) * rng.Uint64N(1000)}
+			want[e.ID] = e.Ref
+			return e
+		}
+		var runs []*Run
+		for size := len(ids); size > 10; size /= 4 {
+			changes := make([]Entry, size)
+			for i := range changes {
+				changes[i] = change()
+			}
+			runs = append(runs, runOf(t, changes))
+		}
+		x := New(runs)
+		for range 5 {
+			for range len(ids) / 2 {
+				e := change()
+				x.Set(e.ID, e.Ref)
+			}
+			compare(t, x, ids, want)
+			if x.Loading() {
+				if err := x.Load(len(ids) / 3); err != nil {
+					t.Fatal(err)
+				}
+			}
+		}
+		if x.Loading() {
+			t.Error("never loaded")
+		}
+		x.Close()
+	}
+}
+
+func compare(t *testing.T, x *Index, ids []uint64, want map[uint64]uint64) {
+	for _, id := range ids {
+		if ref, err := x.Get(id); err != nil || ref != want[id] {
+			t.Fatalf("%x has ref %d, want %d: %v", id, ref, want[id], err)
+		}
+	}
+	unlisted := maps.Clone(want)
+	for first := uint64(0); ; {
+		listed, last, err := x.Next(first, nil)
+		if err != nil || !slices.IsSorted(listed) || len(listed) > 0 && (listed[0] < first || listed[len(listed)-1] > last) {
+			t.Fatalf("from %x to %x: %x, %v", first, last, listed, err)
+		}
+		for _, id := range listed {
+			delete(unlisted, id)
+		}
+		if first = last + 1; first == 0 {
+			break
+		}
+	}
+	for id, ref := range unlisted {
+		if ref != 0 {
+			t.Fatalf("%x was not listed", id)
+		}
+	}
+}
+
+func sample() []Entry {
+	rng := rand.New(rand.NewPCG(1, 1))
+	entries := make([]Entry, 70)
+	for i := range entries {
+		entries[i] = Entry{rng.Uint64() | 4, uint64(i + 1)}
+	}
+	return Latest(entries)
+}
+
+func TestNoFlippedBitMisleadsASearch(t *testing.T) {
+	entries := sample()
+	r := runOf(t, entries)
+	for bit := 0; bit < 8*len(r.data); bit += 3 {
+		r.data[bit/8] ^= 1 << (bit % 8)
+		for _, e := range entries {
+			ref, _, err := r.get(e.ID)
+			if _, damaged := errors.AsType[*DamageError](err); !damaged && ref != e.Ref {
+				t.Fatalf("bit %d: ref %d, want %d", bit, ref, e.Ref)
+			}
+		}
+		if r.Verify() == nil {
+			t.Fatalf("bit %d passes", bit)
+		}
+		r.data[bit/8] ^= 1 << (bit % 8)
+	}
+}
+
+// FuzzRun gives any bytes valid checksums. A ref that comes out must be one that is in the file.
+func FuzzRun(f *testing.F) {
+	f.Add(encode(f, sample()), int64(70), sample()[20].ID)
+	f.Fuzz(func(t *testing.T, data []byte, entries int64, id uint64) {
+		data = bytes.Clone(data)
+		for at := 0; at+blockBytes <= len(data); at += blockBytes {
+			le.PutUint32(data[at+252:], crc32.Checksum(data[at:at+252], castagnoli))
+		}
+		r, err := OpenRun(1, entries, data)
+		if err != nil || id == 0 {
+			return
+		}
+		ref, found, _ := r.get(id)
+		if found && !bytes.Contains(data, le.AppendUint64(le.AppendUint64(nil, id), ref)) {
+			t.Fatalf("made up ref %d", ref)
+		}
+		x := New([]*Run{r, r})
+		defer x.Close()
+		_, _, _ = x.Next(id, nil)
+		_ = x.Load(tableFull)
+	})
+}

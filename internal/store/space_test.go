@@ -1,0 +1,148 @@
+package store
+
+import (
+	"errors"
+	"math/rand/v2"
+	"strings"
+	"testing"
+
+	"github.com/healkv/heal/internal/record"
+	"github.com/healkv/heal/internal/store/memfs"
+)
+
+// saturate calls Maintain only once for each batch, however much it has left to do.
+func saturate(t *testing.T, batches, batch int, write func(s *Store, i int)) (s *Store, peakBytes int64) {
+	fs := memfs.New()
+	opts := inMemory(fs)
+	opts.SegmentBytes = 16 << 10
+	s = mustOpen(t, opts)
+	for i := range batches * batch {
+		if write(s, i); i%batch == batch-1 {
+			s.Mark([]byte("mark"))
+			s.Maintain(mustFlush(t, s))
+			peakBytes = max(peakBytes, fs.Used())
+		}
+	}
+	must(t, s.Err())
+	return s, peakBytes
+}
+
+func TestOverwritingStaysBounded(t *testing.T) {
+	const keys = 5000
+	value := strings.Repeat("v", 128)
+	for name, key := range map[string]func(i int) int{
+		"all keys":                    func(i int) int { return i * 7919 % keys },
+		"one hot key among cold ones": func(i int) int { return min(i, keys-1) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			s, peak := saturate(t, 200, 400, func(s *Store, i int) { put(s, keyOf(key(i)), value) })
+			// The rest is the snapshot, and the batches that wait for a flush and a snapshot.
+			if live := s.Stats().LiveBytes; peak > 4*live || s.Len() != keys {
+				t.Fatalf("%d bytes of files for %d live", peak, live)
+			}
+			settle(t, s)
+			if stats := s.Stats(); stats.LogBytes > 2*stats.LiveBytes+3*16<<10 {
+				t.Fatalf("at rest: %+v", stats)
+			}
+		})
+	}
+}
+
+func TestCreatingAndDeletingNewKeysStaysBounded(t *testing.T) {
+	s, peak := saturate(t, 400, 100, func(s *Store, i int) {
+		put(s, keyOf(i+50), "value")
+		s.Append(&record.Record{Key: keyOf(i), Tombstone: true}, true)
+	})
+	if stats := s.Stats(); peak > 256<<10 || stats.IndexBytes > 128<<10 || stats.Keys != 50 || stats.Tombstones > 1000 {
+		t.Fatalf("%d bytes of files, %+v", peak, stats)
+	}
+}
+
+func TestCleanerKeepsBehindTheHorizon(t *testing.T) {
+	s := mustOpen(t, inMemory(memfs.New()))
+	var horizon record.Position
+	for i := range 2000 {
+		if at := put(s, keyOf(0), valueOf(i)); i == 1000 {
+			horizon = at
+		}
+	}
+	for _, h := range []record.Position{0, horizon} {
+		for range 50 {
+			mustFlush(t, s)
+			s.Maintain(h)
+		}
+		if start := s.segments.Load().all[0].base; start > h || start+4096 < h {
+			t.Fatalf("with the horizon at %d the log starts at %d", h, start)
+		}
+	}
+}
+
+func TestFullDiskIsLowFirstAndResumes(t *testing.T) {
+	for room := int64(9000); room < 30000; room += 700 {
+		fs := memfs.New()
+		fs.SetCapacity(room)
+		s := mustOpen(t, inMemory(fs))
+		count := 0
+		for ; !s.Low(); count++ {
+			put(s, keyOf(count), valueOf(count))
+			s.Maintain(mustFlush(t, s))
+		}
+		used := fs.Used()
+		for range 20 {
+			if s.Maintain(s.End()) && fs.Used() > used+1000 || !s.Low() {
+				t.Fatalf("room %d: Low is %v with %d bytes used", room, s.Low(), fs.Used())
+			}
+		}
+		fs.SetCapacity(0)
+		if settle(t, s); s.Low() {
+			t.Fatalf("room %d: still low", room)
+		}
+		wantFilled(t, s, count)
+	}
+}
+
+func TestWritingOnToAFullDiskLatchesAndLosesNothingFlushed(t *testing.T) {
+	fs := memfs.New()
+	fs.SetCapacity(20000)
+	s := mustOpen(t, inMemory(fs))
+	count := 0
+	for ; ; count++ {
+		put(s, keyOf(count), valueOf(count))
+		if _, err := s.Flush(); err != nil {
+			break
+		}
+	}
+	if end := s.End(); !errors.Is(s.Err(), ErrNoSpace) || put(s, keyOf(0), "ignored") != end {
+		t.Fatalf("got %v", s.Err())
+	}
+	fs.Crash(rand.New(rand.NewPCG(1, 1)))
+	if _, _, err := Open(inMemory(fs)); !errors.Is(err, ErrNoSpace) {
+		t.Fatalf("got %v", err)
+	}
+	fs.SetCapacity(0)
+	wantFilled(t, mustOpen(t, inMemory(fs)), count)
+}
+
+func TestSealedSegmentsLeavePmemDir(t *testing.T) {
+	fs := memfs.New()
+	opts := inMemory(fs)
+	opts.PmemDir = "/p"
+	s := mustOpen(t, opts)
+	fill(t, s, 500)
+	settle(t, s)
+	if paths := pathsEndingIn(fs, segmentSuffix); len(paths) < 5 || !strings.HasPrefix(paths[len(paths)-2], "/d/") {
+		t.Fatalf("segments: %v", paths)
+	}
+	wantFilled(t, s, 500)
+	must(t, s.Close())
+
+	// Forgetting pmem_dir must not look like damage, which a node cures by wiping.
+	_, _, err := Open(inMemory(fs))
+	if _, damaged := errors.AsType[*DamageError](err); damaged || err == nil || !strings.Contains(err.Error(), "pmem_dir") {
+		t.Fatalf("got %v", err)
+	}
+	for _, path := range pathsEndingIn(fs, segmentSuffix) {
+		fs.WriteFile("/d/"+path[3:], fs.ReadFile(path))
+	}
+	wantFilled(t, mustOpen(t, inMemory(fs)), 500)
+}

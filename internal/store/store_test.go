@@ -1,0 +1,246 @@
+package store
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"runtime"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	"github.com/healkv/heal/internal/record"
+	"github.com/healkv/heal/internal/store/memfs"
+	"github.com/healkv/heal/pmem"
+)
+
+func TestRealFiles(t *testing.T) {
+	for _, medium := range []pmem.Medium{pmem.File, pmem.Emulated} {
+		t.Run(string(medium), func(t *testing.T) {
+			checkRestarts(t, Options{Dir: filepath.Join(t.TempDir(), "new", "shard"), Medium: medium}, medium)
+			checkRestarts(t, Options{Dir: t.TempDir(), PmemDir: t.TempDir(), Medium: medium}, medium)
+		})
+	}
+}
+
+func checkRestarts(t *testing.T, opts Options, want pmem.Medium) {
+	opts.SegmentBytes = 16 << 10
+	s, report, err := Open(opts)
+	must(t, err)
+	if !report.Created || report.Medium != want || s.FlushBlocks() != (want == pmem.File) {
+		t.Fatalf("%+v", report)
+	}
+	fill(t, s, 600)
+	kill(s)
+	s = mustOpen(t, opts)
+	wantFilled(t, s, 600)
+	fill(t, s, 700)
+	must(t, s.Close())
+	s, report, err = Open(opts)
+	must(t, err)
+	wantFilled(t, s, 700)
+	must(t, s.Close())
+	if report.Created || report.Replayed != 0 || report.Torn != nil || report.Rebuilt != nil {
+		t.Fatalf("after Close: %+v", report)
+	}
+	entries, err := os.ReadDir(opts.Dir)
+	must(t, err)
+	for _, e := range entries {
+		if info, _ := e.Info(); info.Mode().Perm() != 0o600 || strings.HasSuffix(e.Name(), temporarySuffix) {
+			t.Errorf("left %s, mode %v", e.Name(), info.Mode())
+		}
+	}
+	if maps, _ := os.ReadFile("/proc/self/maps"); bytes.Contains(maps, []byte(opts.Dir)) {
+		t.Error("files are still mapped")
+	}
+}
+
+func TestReadersBesideEverything(t *testing.T) {
+	for name, opts := range map[string]Options{
+		"mapped":    {Dir: t.TempDir(), PmemDir: t.TempDir(), Medium: pmem.Emulated},
+		"in memory": {Dir: "/d", FS: memfs.New()},
+	} {
+		t.Run(name, func(t *testing.T) { checkReaders(t, opts) })
+	}
+}
+
+// checkReaders runs readers and a flusher beside an owner who loads a snapshot, grows the index, cleans and closes.
+func checkReaders(t *testing.T, opts Options) {
+	const keys, writes = 3000, 40_000
+	opts.SegmentBytes = 64 << 10
+	s := mustOpen(t, opts)
+	for k := range keys {
+		put(s, keyOf(k), string(make([]byte, 8)))
+	}
+	must(t, s.Close())
+	s = mustOpen(t, opts)
+
+	var floor [keys]atomic.Uint64
+	var flushed atomic.Uint64
+	var others sync.WaitGroup
+	reading := func(batch func()) {
+		others.Go(func() {
+			for pin, ok := s.BeginRead(); ok; pin, ok = s.BeginRead() {
+				batch()
+				s.EndRead(pin)
+				runtime.Gosched()
+			}
+		})
+	}
+	reading(func() {
+		for range 100 {
+			k := rand.IntN(keys)
+			least := floor[k].Load()
+			s.Prefetch([][]byte{keyOf(k)})
+			if value, state := s.Read(keyOf(k), nil); state != Invalid && (state != Present || le.Uint64(value) < least) {
+				t.Errorf("key %d is %x, state %d, after write %d: %v", k, value, state, least, s.Err())
+			}
+		}
+	})
+	cursor, seen := uint64(0), map[string]bool{}
+	reading(func() {
+		cursor = s.ReadScan(cursor, func(r *record.Stored) bool {
+			if r.Key[0] == 'k' {
+				seen[string(r.Key)] = true
+			}
+			return rand.IntN(50) > 0
+		})
+		if cursor >= 1<<56 || cursor == 0 && len(seen) != keys {
+			t.Errorf("the scan is at %x, and saw %d keys of %d", cursor, len(seen), keys)
+		}
+		if cursor == 0 {
+			clear(seen)
+		}
+	})
+	others.Go(func() {
+		for at, err := s.Flush(); err == nil; at, err = s.Flush() {
+			flushed.Store(uint64(at))
+			s.Stats()
+			runtime.Gosched()
+		}
+	})
+	start := s.segments.Load().first
+	for i := 1; (i < writes || s.segments.Load().first < start+5) && s.Err() == nil; i++ {
+		k := rand.IntN(keys)
+		s.Append(&record.Record{Key: keyOf(k), Value: le.AppendUint64(nil, uint64(i))}, false)
+		floor[k].Store(uint64(i))
+		s.Validate(keyOf(k))
+		put(s, fmt.Append(nil, "passing", i), "")
+		if s.Remove(fmt.Append(nil, "passing", i-2000)); i%200 == 0 {
+			s.Maintain(record.Position(flushed.Load()))
+			runtime.Gosched()
+		}
+	}
+	must(t, s.Close())
+	others.Wait()
+}
+
+func TestRestartReplaysOnlyAShortTail(t *testing.T) {
+	fs := memfs.New()
+	s := mustOpen(t, inMemory(fs))
+	fill(t, s, 20_000)
+	s, report, err := Open(inMemory(fs))
+	must(t, err)
+	if runs := len(pathsEndingIn(fs, runSuffix)); report.Replayed > 100 || runs > maxRuns {
+		t.Fatalf("replayed %d records over %d runs", report.Replayed, runs)
+	}
+	wantFilled(t, s, 20_000)
+	settle(t, s)
+	wantFilled(t, s, 20_000)
+}
+
+func TestHotPathAllocatesNothing(t *testing.T) {
+	opts := inMemory(memfs.New())
+	opts.SegmentBytes = 1 << 20
+	s := mustOpen(t, opts)
+	r, stored, buf := record.Record{Key: keyOf(1), Value: make([]byte, 128)}, record.Stored{}, make([]byte, 0, 128)
+	allocations := testing.AllocsPerRun(500, func() {
+		s.Lookup(r.Key, &stored)
+		s.Append(&r, false)
+		s.Validate(r.Key)
+		s.Mark(r.Value)
+		s.Remove(r.Value)
+		s.Maintain(mustFlush(t, s))
+		pin, _ := s.BeginRead()
+		s.Prefetch([][]byte{r.Key})
+		s.Read(r.Key, buf)
+		s.EndRead(pin)
+	})
+	if allocations != 0 {
+		t.Fatalf("%v allocations", allocations)
+	}
+}
+
+func TestSizeLimits(t *testing.T) {
+	fs := memfs.New()
+	s := mustOpen(t, inMemory(fs))
+	key, value := bytes.Repeat([]byte("k"), MaxKeyBytes), strings.Repeat("v", MaxValueBytes)
+	put(s, key, value)
+	put(s, key, value)
+	put(s, nil, "")
+	mustFlush(t, s)
+	want := s.Stats().LiveBytes
+	s = mustOpen(t, inMemory(fs))
+	got, _ := s.Read(key, nil)
+	if _, state := s.Read(nil, nil); string(got) != value || state != Present || s.Stats().LiveBytes != want {
+		t.Fatalf("%d bytes, empty key %d, %+v", len(got), state, s.Stats())
+	}
+	if end := s.End(); put(s, key, value+"v") != end || s.Err() == nil {
+		t.Fatal("took too long a value")
+	}
+}
+
+func TestFifthKeyWithOneHashIsRefused(t *testing.T) {
+	s, _, err := open(inMemory(memfs.New()), 0)
+	must(t, err)
+	fill(t, s, maxTwins)
+	wantFilled(t, s, maxTwins)
+	if put(s, keyOf(maxTwins), ""); s.Err() == nil {
+		t.Fatal("no fault")
+	}
+}
+
+func TestClosedStoreRefuses(t *testing.T) {
+	s := mustOpen(t, Options{Dir: t.TempDir(), SegmentBytes: 4096})
+	end := put(s, keyOf(1), "value")
+	must(t, errors.Join(s.Close(), s.Close()))
+	_, reading := s.BeginRead()
+	_, err := s.Flush()
+	if reading || !errors.Is(err, ErrClosed) || s.Lookup(keyOf(1), new(record.Stored)) || put(s, keyOf(1), "") != end || s.Maintain(end) {
+		t.Fatalf("BeginRead %v, Flush %v", reading, err)
+	}
+}
+
+func TestBadOptions(t *testing.T) {
+	dir := t.TempDir()
+	for want, opts := range map[string]Options{
+		"needs a directory": {},
+		"are both":          {Dir: dir, PmemDir: dir + "/"},
+		"a segment of 5":    {Dir: dir, SegmentBytes: 5},
+		"unknown medium":    {Dir: dir, Medium: "tape"},
+	} {
+		if _, _, err := Open(opts); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("got %v, want %q", err, want)
+		}
+	}
+}
+
+func TestSameSeedSameFiles(t *testing.T) {
+	var runs [2]string
+	for i := range runs {
+		m := newModel(t, 7)
+		for range 10 {
+			m.life()
+		}
+		for _, path := range m.fs.Paths() {
+			runs[i] += path + string(m.fs.ReadFile(path))
+		}
+	}
+	if runs[0] != runs[1] || runs[0] == "" {
+		t.Fatal("two runs of one seed differ")
+	}
+}
