@@ -1,5 +1,130 @@
 package main
 
-import "github.com/urfave/cli/v2"
+import (
+	"fmt"
+	"os"
 
-func serverCommands() []*cli.Command { return nil }
+	"github.com/rs/zerolog"
+	"github.com/urfave/cli/v2"
+
+	"github.com/healkv/heal/internal/cm"
+	"github.com/healkv/heal/internal/config"
+	"github.com/healkv/heal/internal/logging"
+	"github.com/healkv/heal/internal/node"
+)
+
+func serverCommands() []*cli.Command {
+	return []*cli.Command{
+		{Name: "node", Usage: "run a node until SIGTERM or SIGINT", Flags: processFlags("node"), Action: runNode},
+		{Name: "cm", Usage: "run a configuration manager until SIGTERM or SIGINT", Flags: processFlags("CM"), Action: runCM},
+		statusCommand(),
+		memberCommand(),
+		{
+			Name: "salvage", Usage: "keep what is readable of a stopped node's damaged data, when no peer has a copy",
+			Flags: append(processFlags("node"), acceptLossFlag()), Action: runSalvage,
+		},
+	}
+}
+
+func clusterFileFlag() cli.Flag {
+	return &cli.StringFlag{Name: "config", Aliases: []string{"c"}, Usage: "the cluster's configuration `FILE`", TakesFile: true}
+}
+
+func idFlag(of string) cli.Flag {
+	return &cli.IntFlag{Name: "id", Usage: "the id `N` of the " + of, DefaultText: "none"}
+}
+
+func acceptLossFlag() cli.Flag {
+	return &cli.BoolFlag{Name: "accept-data-loss", Usage: "go ahead; without it, only say what may be lost"}
+}
+
+func processFlags(of string) []cli.Flag {
+	return []cli.Flag{
+		clusterFileFlag(), idFlag(of),
+		&cli.StringFlag{Name: "log-level", Value: "info", Usage: "`LEVEL`: debug, info, warn or error"},
+	}
+}
+
+// loadClusterFile reads --config, and checks that the other named flags were given too.
+func loadClusterFile(c *cli.Context, required ...string) (*config.Config, error) {
+	if c.Args().Present() {
+		return nil, usagef("unexpected argument %q; see '%s --help'", c.Args().First(), c.Command.HelpName)
+	}
+	for _, flag := range append([]string{"config"}, required...) {
+		if !c.IsSet(flag) {
+			return nil, usagef("--%s is missing; see '%s --help'", flag, c.Command.HelpName)
+		}
+	}
+	cfg, err := config.Load(c.String("config"))
+	if err != nil {
+		return nil, usageError{err}
+	}
+	return cfg, nil
+}
+
+// loadProcess reads the flags of processFlags. role is "node" or "cm".
+func loadProcess(c *cli.Context, role string) (cfg *config.Config, log zerolog.Logger, err error) {
+	if cfg, err = loadClusterFile(c, "id"); err != nil {
+		return nil, log, err
+	}
+	if role == "cm" {
+		_, err = cfg.CM(c.Int("id"))
+	} else {
+		_, err = cfg.Node(c.Int("id"))
+	}
+	if err == nil {
+		err = cfg.CheckFiles()
+	}
+	if err != nil {
+		return nil, log, usageError{err}
+	}
+	level, err := logging.ParseLevel(c.String("log-level"))
+	if err != nil {
+		return nil, log, usageError{err}
+	}
+	return cfg, logging.New(os.Stderr, level).With().Int(role, c.Int("id")).Logger(), nil
+}
+
+func runNode(c *cli.Context) error {
+	cfg, log, err := loadProcess(c, "node")
+	if err != nil {
+		return err
+	}
+	n, err := node.Start(cfg, c.Int("id"), log)
+	if err != nil {
+		return err
+	}
+	select {
+	case <-c.Context.Done():
+		log.Info().Msg("leaving")
+	case <-n.Done():
+	}
+	return n.Close()
+}
+
+func runCM(c *cli.Context) error {
+	cfg, log, err := loadProcess(c, "cm")
+	if err != nil {
+		return err
+	}
+	return cm.Run(c.Context, cfg, c.Int("id"), log)
+}
+
+func runSalvage(c *cli.Context) error {
+	cfg, log, err := loadProcess(c, "node")
+	if err != nil {
+		return err
+	}
+	if !c.Bool("accept-data-loss") {
+		return fmt.Errorf("a key whose last write is unreadable would go back to an earlier value, or vanish; " +
+			"if another node has the data, just start this one, and otherwise add --accept-data-loss")
+	}
+	reports, err := node.Salvage(cfg, c.Int("id"), log)
+	for shard, report := range reports {
+		fmt.Fprintf(c.App.Writer, "shard %d: kept %d keys\n", shard, report.Keys)
+		for _, lost := range report.Lost {
+			fmt.Fprintf(c.App.Writer, "  lost %v\n", lost)
+		}
+	}
+	return err
+}

@@ -1,0 +1,152 @@
+// Package cm runs the configuration manager: membership.Manager against real
+// clocks, heartbeats and storage.
+package cm
+
+import (
+	"context"
+	"errors"
+	"math/rand/v2"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"github.com/healkv/heal/internal/config"
+	"github.com/healkv/heal/internal/control"
+	"github.com/healkv/heal/internal/datadir"
+	"github.com/healkv/heal/internal/httpapi"
+	"github.com/healkv/heal/internal/peer"
+)
+
+const campaignPause = 200 * time.Millisecond
+
+type server struct {
+	config *config.Config
+	id     int
+	log    zerolog.Logger
+	// term is nil while this CM is a standby.
+	term atomic.Pointer[term]
+}
+
+// Run serves as the configured CM with that id until ctx ends.
+func Run(ctx context.Context, cfg *config.Config, id int, log zerolog.Logger) error {
+	self, err := cfg.CM(id)
+	if err != nil {
+		return err
+	}
+	keeper, err := openKeeper(cfg, self)
+	if err != nil {
+		return err
+	}
+	defer keeper.close()
+	network, err := control.OpenNetwork(cfg, self.Peer, 0, log)
+	if err != nil {
+		return err
+	}
+	defer network.Close()
+
+	var listeners sync.WaitGroup
+	defer listeners.Wait()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	s := &server{config: cfg, id: id, log: log}
+	if self.HTTP != "" {
+		listener, err := control.Listen("http", self.HTTP)
+		if err != nil {
+			return err
+		}
+		listeners.Go(func() { s.logFailure(httpapi.Serve(ctx, listener, httpapi.CMHandler(s.gauges, s.ready, cfg.Pprof))) })
+	}
+	listener, err := control.Listen("peer", self.PeerListen)
+	if err != nil {
+		return err
+	}
+	hello := control.Hello(cfg, peer.RoleCM, id, rand.Uint64())
+	refusals := log.Sample(&zerolog.BurstSampler{Burst: 5, Period: 10 * time.Second})
+	listeners.Go(func() {
+		s.logFailure(network.Serve(ctx, listener, func() peer.Hello { return hello }, s.handle, func(err error) {
+			refusals.Warn().Err(err).Msg("refused a connection")
+		}))
+	})
+	log.Info().Str("peer", self.Peer).Bool("etcd", cfg.Etcd.Enabled()).Msg("listening")
+	return s.serveTerms(ctx, keeper)
+}
+
+func openKeeper(cfg *config.Config, self config.CM) (keeper, error) {
+	if cfg.Etcd.Enabled() {
+		return newEtcdKeeper(cfg, self.ID)
+	}
+	dir, err := datadir.Open(self.Dir, datadir.Identity{Cluster: cfg.Name, Role: "cm", ID: self.ID, Shards: cfg.Shards})
+	return &fileKeeper{dir: dir}, err
+}
+
+func (s *server) logFailure(err error) {
+	if err != nil {
+		s.log.Error().Err(err).Msg("stopped listening")
+	}
+}
+
+func (s *server) serveTerms(ctx context.Context, keeper keeper) error {
+	for {
+		mandate, err := keeper.campaign(ctx)
+		if errors.Is(err, errUnreadableState) {
+			return err
+		}
+		if err == nil {
+			t := newTerm(ctx, s.config, mandate, s.log)
+			s.term.Store(t)
+			err = t.run()
+			s.term.Store(nil)
+			mandate.resign()
+		}
+		if ctx.Err() == nil {
+			s.log.Warn().Err(err).Msg("not in charge; reads and writes go on, but the membership cannot change")
+		}
+		if !control.Sleep(ctx, campaignPause) {
+			return nil
+		}
+	}
+}
+
+func (s *server) handle(conn *peer.Conn) {
+	switch t := s.term.Load(); {
+	case conn.Remote.Purpose == peer.Admin:
+		s.serveOperator(conn, t)
+	case t == nil || conn.Remote.Role != peer.RoleNode:
+		_ = conn.Close()
+	case conn.Remote.Purpose == peer.Control:
+		t.serveReports(conn)
+	case conn.Remote.Purpose == peer.Heartbeat:
+		t.serveHeartbeat(conn)
+	default:
+		conn.Refuse("this address is a CM's, not a node's: check `peer` in the configuration")
+	}
+}
+
+func (s *server) ready() error {
+	if s.term.Load() == nil {
+		return errors.New("this CM is a standby")
+	}
+	return nil
+}
+
+func (s *server) gauges() []httpapi.Gauge {
+	elected := httpapi.Gauge{Name: "elected", Help: "Whether this CM is in charge."}
+	t := s.term.Load()
+	if t == nil {
+		return []httpapi.Gauge{elected}
+	}
+	elected.Value = 1
+	status, roles := t.status(), map[string]float64{}
+	for _, node := range status.Nodes {
+		roles[node.Role]++
+	}
+	return []httpapi.Gauge{
+		elected,
+		{Name: "epoch", Help: "The current epoch.", Value: float64(status.Epoch)},
+		{Name: "members", Help: "Nodes that serve.", Value: roles["member"]},
+		{Name: "shadows", Help: "Nodes that are catching up.", Value: roles["shadow"]},
+		{Name: "away", Help: "Nodes of the roster that take no part.", Value: roles["away"]},
+	}
+}

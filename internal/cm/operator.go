@@ -1,0 +1,172 @@
+package cm
+
+// Operators' commands: both ends.
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/healkv/heal/internal/config"
+	"github.com/healkv/heal/internal/control"
+	"github.com/healkv/heal/internal/membership"
+	"github.com/healkv/heal/internal/peer"
+)
+
+// Verb names an operator's command.
+type Verb string
+
+// The commands.
+const (
+	Status     Verb = "status"
+	Add        Verb = "add"
+	Remove     Verb = "remove"
+	ForceStart Verb = "force-start"
+)
+
+// operatorTimeout bounds a command's wait for its change to be stored, beyond a few leases.
+const operatorTimeout = 10 * time.Second
+
+// Command is an operator's request.
+type Command struct {
+	Verb Verb  `json:"verb"`
+	Node uint8 `json:"node"`
+	// Commit is false to hear what ForceStart would lose, and do nothing.
+	Commit bool `json:"commit"`
+}
+
+// Answer is the CM's reply to a Command.
+type Answer struct {
+	CM      int               `json:"cm"`
+	Standby bool              `json:"standby"`
+	Error   string            `json:"error"`
+	Loss    string            `json:"loss"`
+	Status  membership.Status `json:"status"`
+}
+
+func (s *server) serveOperator(conn *peer.Conn, t *term) {
+	link, err := conn.Link()
+	if err != nil {
+		return
+	}
+	defer control.Hangup(link)
+	patience := operatorTimeout + 4*s.config.Lease
+	defer time.AfterFunc(2*patience, func() { _ = link.Close() }).Stop()
+	channel := control.Channel[Answer, Command]{Link: link}
+	for {
+		command, err := channel.Get()
+		if err != nil {
+			return
+		}
+		answer := Answer{CM: s.id, Standby: t == nil}
+		if t != nil {
+			if answer.Loss, err = t.obey(command, patience); err != nil {
+				answer.Error = err.Error()
+			}
+			answer.Status = t.status()
+		}
+		if channel.Put(answer) != nil {
+			return
+		}
+	}
+}
+
+// obey returns once the command's effect is stored.
+func (t *term) obey(command Command, patience time.Duration) (loss string, err error) {
+	manager, node := t.lock(), command.Node
+	before, done := manager.State(), func() bool { return true }
+	switch command.Verb {
+	case Status:
+	case Add:
+		err, done = manager.Add(node), func() bool { return manager.State() != nil && manager.State().Roster.Has(node) }
+	case Remove:
+		err, done = manager.Remove(node), func() bool {
+			m := manager.State()
+			return m != nil && !m.Roster.Has(node) && m.Find(node) == nil
+		}
+	case ForceStart:
+		loss, err = manager.ForceStart(node, command.Commit)
+		done = func() bool { return !command.Commit || manager.State() != before }
+	default:
+		err = fmt.Errorf("this CM does not know the command %q: upgrade it", command.Verb)
+	}
+	t.mutex.Unlock()
+	if err != nil {
+		return "", err
+	}
+	t.changed.Raise()
+	ctx, cancel := context.WithTimeout(t.ctx, patience)
+	defer cancel()
+	for {
+		t.mutex.Lock()
+		finished := done()
+		t.mutex.Unlock()
+		if finished {
+			return loss, nil
+		}
+		if !control.Sleep(ctx, t.heartbeat) {
+			return "", errors.New("the change was accepted but has not taken effect yet: see `heal status`")
+		}
+	}
+}
+
+// Ask sends a command to all configured CMs at once, and returns the answer of the one in charge.
+func Ask(ctx context.Context, cfg *config.Config, command Command) (Answer, error) {
+	secret, err := cfg.Secret()
+	if err != nil {
+		return Answer{}, err
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	type outcome struct {
+		Answer
+		err error
+	}
+	outcomes := make(chan outcome, len(cfg.CMs))
+	for _, cm := range cfg.CMs {
+		go func() {
+			hello := control.Hello(cfg, peer.RoleAdmin, 0, 0)
+			hello.ToRole, hello.ToID, hello.Purpose = peer.RoleCM, uint8(cm.ID), peer.Admin
+			answer, err := askOne(ctx, peer.Endpoint{Secret: secret}, cm.Peer, hello, command)
+			if err != nil {
+				err = fmt.Errorf("CM %d at %s: %w", cm.ID, cm.Peer, err)
+			}
+			outcomes <- outcome{answer, err}
+		}()
+	}
+	var failures []error
+	for range cfg.CMs {
+		switch o := <-outcomes; {
+		case o.err != nil:
+			failures = append(failures, o.err)
+		case o.Error != "":
+			return o.Answer, errors.New(o.Error)
+		default:
+			return o.Answer, nil
+		}
+	}
+	return Answer{}, fmt.Errorf("no CM is in charge; start one with `heal cm`: %w", errors.Join(failures...))
+}
+
+func askOne(ctx context.Context, endpoint peer.Endpoint, address string, hello peer.Hello, command Command) (Answer, error) {
+	conn, err := endpoint.Dial(ctx, address, hello)
+	if err != nil {
+		return Answer{}, err
+	}
+	link, err := conn.Link()
+	if err != nil {
+		return Answer{}, err
+	}
+	defer control.Hangup(link)
+	defer context.AfterFunc(ctx, func() { _ = link.Close() })()
+	channel := control.Channel[Command, Answer]{Link: link}
+	if err := channel.Put(command); err != nil {
+		return Answer{}, err
+	}
+	answer, err := channel.Get()
+	if err == nil && answer.Standby {
+		err = errors.New("it is a standby")
+	}
+	return answer, err
+}

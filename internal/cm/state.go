@@ -1,0 +1,107 @@
+package cm
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"github.com/healkv/heal/internal/datadir"
+	"github.com/healkv/heal/internal/view"
+)
+
+// keeper is where CMs keep the membership, and what elects one of them.
+type keeper interface {
+	// campaign waits until this CM is elected and no earlier one can still grant a lease.
+	campaign(ctx context.Context) (mandate, error)
+	close()
+}
+
+// mandate is one election.
+type mandate interface {
+	// state is what was stored when the mandate began, or nil.
+	state() *view.Membership
+	// save stores the next membership, unless another CM has been elected.
+	save(ctx context.Context, m *view.Membership) error
+	// holds reports, by the local clock, whether no other CM can be acting yet.
+	holds() bool
+	resign()
+}
+
+// errUnreadableState ends the CM, since trying again cannot help.
+var errUnreadableState = errors.New("the CM's state cannot be read")
+
+const stateFormat = 1
+
+// storedState is the JSON document in the CM's file, or under its key in etcd.
+type storedState struct {
+	Format int `json:"format"`
+	// Checksum is the CRC-32C of Membership as written.
+	Checksum   uint32          `json:"crc32c"`
+	Membership json.RawMessage `json:"membership"`
+}
+
+func checksum(data []byte) uint32 { return crc32.Checksum(data, crc32.MakeTable(crc32.Castagnoli)) }
+
+func encodeState(m *view.Membership) ([]byte, error) {
+	body, err := json.Marshal(m)
+	if err != nil {
+		return nil, err
+	}
+	return json.Marshal(storedState{Format: stateFormat, Checksum: checksum(body), Membership: body})
+}
+
+func decodeState(data []byte, where string) (*view.Membership, error) {
+	var stored storedState
+	err := json.Unmarshal(data, &stored)
+	if stored.Format > stateFormat {
+		return nil, fmt.Errorf("%w: %s has format %d, and this binary reads up to %d; upgrade heal",
+			errUnreadableState, where, stored.Format, stateFormat)
+	}
+	m := new(view.Membership)
+	if err != nil || checksum(stored.Membership) != stored.Checksum || json.Unmarshal(stored.Membership, m) != nil {
+		return nil, fmt.Errorf("%w: %s is damaged; delete it, and the CM rebuilds it from the nodes", errUnreadableState, where)
+	}
+	return m, nil
+}
+
+// fileKeeper serves the only CM. The lock on its directory is its election.
+type fileKeeper struct {
+	dir    *datadir.Dir
+	stored *view.Membership
+}
+
+func (k *fileKeeper) path() string { return filepath.Join(k.dir.Path(), "membership.json") }
+
+func (k *fileKeeper) campaign(context.Context) (mandate, error) {
+	data, err := os.ReadFile(k.path())
+	if errors.Is(err, fs.ErrNotExist) {
+		k.stored = nil
+		return k, nil
+	}
+	if err != nil {
+		return nil, fmt.Errorf("%w: %w", errUnreadableState, err)
+	}
+	k.stored, err = decodeState(data, k.path())
+	return k, err
+}
+
+func (k *fileKeeper) state() *view.Membership { return k.stored }
+
+func (k *fileKeeper) save(_ context.Context, m *view.Membership) error {
+	data, err := encodeState(m)
+	if err != nil {
+		return err
+	}
+	return datadir.WriteFile(k.path(), data)
+}
+
+func (*fileKeeper) holds() bool { return true }
+
+func (*fileKeeper) resign() {}
+
+func (k *fileKeeper) close() { _ = k.dir.Close() }

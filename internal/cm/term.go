@@ -1,0 +1,186 @@
+package cm
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"github.com/healkv/heal/internal/clock"
+	"github.com/healkv/heal/internal/config"
+	"github.com/healkv/heal/internal/control"
+	"github.com/healkv/heal/internal/membership"
+	"github.com/healkv/heal/internal/peer"
+	"github.com/healkv/heal/internal/transport"
+	"github.com/healkv/heal/internal/view"
+)
+
+// findGrace is how long nodes get to find a new CM, beyond a few leases.
+const findGrace = 2 * time.Second
+
+// term is the time for which this CM is in charge.
+type term struct {
+	ctx       context.Context
+	end       context.CancelFunc
+	mandate   mandate
+	heartbeat time.Duration
+	log       zerolog.Logger
+	// changed has the next decision made without waiting for a tick.
+	changed control.Signal
+
+	mutex   sync.Mutex
+	manager *membership.Manager
+	nodes   map[processID]*nodeChannel
+}
+
+type processID struct {
+	node uint8
+	boot uint64
+}
+
+type nodeChannel struct {
+	control.Channel[membership.Notice, membership.Report]
+	told membership.Notice
+}
+
+func newTerm(ctx context.Context, cfg *config.Config, mandate mandate, log zerolog.Logger) *term {
+	rules := membership.Config{
+		MinReplicas: cfg.MinReplicas, Lease: cfg.Lease, ColdStartWait: cfg.ColdStartWait, Grace: findGrace + 4*cfg.Lease,
+	}
+	for _, node := range cfg.Nodes {
+		rules.Configured.Add(uint8(node.ID))
+	}
+	_, _ = rand.Read(rules.NewCluster[:]) // never fails
+	t := &term{
+		mandate: mandate, heartbeat: cfg.Heartbeat, log: log, changed: control.NewSignal(),
+		manager: membership.NewManager(rules, mandate.state(), clock.Now()), nodes: map[processID]*nodeChannel{},
+	}
+	t.ctx, t.end = context.WithCancel(ctx)
+	log.Info().Uint32("epoch", t.manager.Status().Epoch).Msg("in charge")
+	return t
+}
+
+// lock takes the manager, and sets its time.
+func (t *term) lock() *membership.Manager {
+	t.mutex.Lock()
+	t.manager.SetTime(clock.Now())
+	return t.manager
+}
+
+// run decides until the term ends.
+func (t *term) run() error {
+	defer t.end()
+	ticker := time.NewTicker(t.heartbeat)
+	defer ticker.Stop()
+	for {
+		if !t.mandate.holds() {
+			return errors.New("the election could not be confirmed in time")
+		}
+		proposal := t.lock().Decide()
+		t.tellNodes()
+		t.mutex.Unlock()
+		if proposal != nil {
+			if err := t.enact(proposal); err != nil {
+				return err
+			}
+			continue
+		}
+		select {
+		case <-t.ctx.Done():
+			return nil
+		case <-t.changed:
+		case <-ticker.C:
+		}
+	}
+}
+
+// enact stores a membership, while grants go on, and announces it.
+func (t *term) enact(proposal *membership.Proposal) error {
+	m := proposal.Membership
+	if err := t.mandate.save(t.ctx, m); err != nil {
+		return fmt.Errorf("storing epoch %d: %w", m.Epoch, err)
+	}
+	t.lock().Stored(proposal)
+	t.tellNodes()
+	t.mutex.Unlock()
+	t.log.Info().Uint32("epoch", m.Epoch).Ints("members", m.With(view.Member).Ints()).
+		Ints("shadows", m.With(view.Shadow).Ints()).Msg(proposal.Reason)
+	return nil
+}
+
+func (t *term) tellNodes() {
+	for id, node := range t.nodes {
+		if notice := t.manager.Notice(id.node, id.boot); notice != node.told {
+			if node.told = notice; node.Put(notice) != nil {
+				_ = node.Close()
+			}
+		}
+	}
+}
+
+func (t *term) status() membership.Status {
+	defer t.mutex.Unlock()
+	return t.lock().Status()
+}
+
+func (t *term) serveReports(conn *peer.Conn) {
+	link, err := conn.Link()
+	if err != nil {
+		return
+	}
+	defer control.Hangup(link)
+	defer context.AfterFunc(t.ctx, func() { _ = link.Close() })()
+
+	id, node := processID{conn.Remote.ID, conn.Remote.Boot}, &nodeChannel{}
+	node.Link = link
+	t.mutex.Lock()
+	if earlier := t.nodes[id]; earlier != nil {
+		_ = earlier.Close()
+	}
+	t.nodes[id] = node
+	t.mutex.Unlock()
+
+	for open := true; open; {
+		report, err := node.Get()
+		open = err == nil && report.Node == id.node && report.Boot == id.boot
+		switch manager := t.lock(); {
+		case t.nodes[id] != node:
+			open = false
+		case open:
+			manager.Report(report)
+		default:
+			delete(t.nodes, id)
+			manager.Disconnected(id.node, id.boot)
+		}
+		t.mutex.Unlock()
+		t.changed.Raise()
+	}
+}
+
+func (t *term) serveHeartbeat(conn *peer.Conn) {
+	probe, err := conn.Probe()
+	if err != nil {
+		return
+	}
+	defer probe.Close()
+	defer context.AfterFunc(t.ctx, func() { _ = probe.Close() })()
+	var cell transport.Cell
+	for first := true; probe.Read(&cell) == nil; first = false {
+		grant, granted := t.lock().Beat(conn.Remote.ID, membership.ReadBeat(&cell))
+		t.mutex.Unlock()
+		if first {
+			t.changed.Raise()
+		}
+		// Only now, after the stamp was read, does the election say that no successor has begun to count.
+		if !granted || !t.mandate.holds() || t.ctx.Err() != nil {
+			continue
+		}
+		if cell = grant.Cell(); probe.Write(&cell) != nil {
+			return
+		}
+	}
+}

@@ -1,0 +1,73 @@
+package control
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"time"
+
+	"github.com/healkv/heal/internal/transport"
+)
+
+// Channel carries one JSON message per frame: Out one way and In the other.
+type Channel[Out, In any] struct {
+	transport.Link
+}
+
+// Put sends a message without waiting.
+func (c Channel[Out, In]) Put(message Out) error {
+	frame, err := json.Marshal(message)
+	if err != nil {
+		return err
+	}
+	return c.Send(frame)
+}
+
+// Get waits for the next message.
+func (c Channel[Out, In]) Get() (message In, err error) {
+	var frames [1][]byte
+	if _, err := c.Receive(frames[:]); err != nil {
+		return message, err
+	}
+	if err := json.Unmarshal(frames[0], &message); err != nil {
+		return message, fmt.Errorf("a malformed control message: %w", err)
+	}
+	return message, nil
+}
+
+// Hangup closes a link from the goroutine that receives on it, which lets go of its buffers.
+func Hangup(link transport.Link) {
+	_ = link.Close()
+	var frames [16][]byte
+	for {
+		if _, err := link.Receive(frames[:]); err != nil {
+			return
+		}
+	}
+}
+
+// Sleep waits, and reports false if ctx ended first.
+func Sleep(ctx context.Context, d time.Duration) bool {
+	timer := time.NewTimer(d)
+	defer timer.Stop()
+	select {
+	case <-ctx.Done():
+		return false
+	case <-timer.C:
+		return true
+	}
+}
+
+// Signal wakes one goroutine. Raising it again before that has looked does nothing.
+type Signal chan struct{}
+
+// NewSignal returns a lowered Signal.
+func NewSignal() Signal { return make(Signal, 1) }
+
+// Raise never waits.
+func (s Signal) Raise() {
+	select {
+	case s <- struct{}{}:
+	default:
+	}
+}

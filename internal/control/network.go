@@ -1,0 +1,66 @@
+// Package control is what nodes, CMs and operators' commands share to reach each
+// other: the choice of transport, and messages on a control link.
+package control
+
+import (
+	"context"
+	"fmt"
+	"net"
+
+	"github.com/rs/zerolog"
+
+	"github.com/healkv/heal/internal/config"
+	"github.com/healkv/heal/internal/peer"
+	"github.com/healkv/heal/internal/tcp"
+	"github.com/healkv/heal/rdma"
+)
+
+// Network is a process's side of the peer port.
+type Network struct {
+	peer.Endpoint
+	// RDMA is nil on TCP.
+	RDMA *rdma.Transport
+}
+
+// OpenNetwork chooses the transport for the process at address, and announces the choice.
+func OpenNetwork(cfg *config.Config, address string, peers int, log zerolog.Logger) (*Network, error) {
+	secret, err := cfg.Secret()
+	if err != nil {
+		return nil, err
+	}
+	n := &Network{Endpoint: peer.Endpoint{Secret: secret, Heartbeat: cfg.Heartbeat, Required: cfg.Transport == config.TransportRDMA}}
+	if cfg.Transport != config.TransportTCP {
+		n.RDMA, err = rdma.Open(rdma.Options{
+			Device: cfg.RDMA.Device, Port: cfg.RDMA.Port, GIDIndex: cfg.RDMA.GIDIndex,
+			PeerAddress: address, Peers: peers, Shards: cfg.Shards,
+		})
+	}
+	switch {
+	case err != nil && n.Required:
+		return nil, fmt.Errorf(`transport = "rdma": %w`, err)
+	case n.RDMA != nil:
+		n.Transport = n.RDMA
+		log.Info().Str("transport", "rdma").Stringer("port", n.RDMA).Msg("using RDMA")
+	default:
+		n.Transport = tcp.New()
+		log.Info().Str("transport", "tcp").AnErr("why_not_rdma", err).Msg("using TCP")
+	}
+	return n, nil
+}
+
+// Close releases the transport.
+func (n *Network) Close() error { return n.Transport.Close() }
+
+// Listen opens a port, and names the configuration key if it cannot.
+func Listen(key, address string) (net.Listener, error) {
+	listener, err := new(net.ListenConfig).Listen(context.Background(), "tcp", address)
+	if err != nil {
+		return nil, fmt.Errorf("cannot listen on `%s`: %w; stop what holds the port, or change the address", key, err)
+	}
+	return listener, nil
+}
+
+// Hello is how a process of this cluster introduces itself.
+func Hello(cfg *config.Config, role peer.Role, id int, boot uint64) peer.Hello {
+	return peer.Hello{Cluster: cfg.Name, Settings: cfg.Settings(), Role: role, ID: uint8(id), Boot: boot}
+}

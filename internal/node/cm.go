@@ -1,0 +1,179 @@
+package node
+
+// A life's connections to the CMs: reports, notices, stamps and grants.
+
+import (
+	"context"
+	"errors"
+	"reflect"
+	"slices"
+	"time"
+
+	"github.com/healkv/heal/internal/clock"
+	"github.com/healkv/heal/internal/config"
+	"github.com/healkv/heal/internal/control"
+	"github.com/healkv/heal/internal/membership"
+	"github.com/healkv/heal/internal/peer"
+	"github.com/healkv/heal/internal/transport"
+	"github.com/healkv/heal/internal/view"
+)
+
+const (
+	firstRedialPause = 2 * time.Millisecond
+	lastRedialPause  = 100 * time.Millisecond
+	// standbyPause is between calls on a CM while another one answers.
+	standbyPause = 500 * time.Millisecond
+	// leastHang is how long a step or a flush may take before the node stops its heartbeat.
+	leastHang = 2 * time.Second
+)
+
+// cmSession is the connection to a CM that is, or was lately, in charge.
+type cmSession struct {
+	channel control.Channel[membership.Report, membership.Notice]
+	beacon  transport.Beacon
+	told    membership.Report
+}
+
+func (s *cmSession) tell(report membership.Report) {
+	if !reflect.DeepEqual(report, s.told) {
+		if s.told = report; s.channel.Put(report) != nil {
+			_ = s.channel.Close()
+		}
+	}
+}
+
+// attend keeps a session with one CM whenever that will have it.
+func (l *life) attend(cm config.CM) {
+	var refusedFor string
+	for pause := firstRedialPause; ; pause = min(2*pause, lastRedialPause) {
+		session, err := l.callCM(cm)
+		var refused *peer.RefusedError
+		if err == nil {
+			pause = firstRedialPause
+			l.listenTo(session)
+		} else if errors.As(err, &refused) && refused.Reason != refusedFor {
+			refusedFor = refused.Reason
+			l.refusedByCM(refused)
+		}
+		l.mutex.Lock()
+		wait := pause
+		if len(l.cms) > 0 {
+			wait = standbyPause
+		}
+		l.mutex.Unlock()
+		if !control.Sleep(l.ctx, wait) {
+			return
+		}
+	}
+}
+
+// refusedByCM ends a process that has never served. One that has is more likely right than a CM started since.
+func (l *life) refusedByCM(refused *peer.RefusedError) {
+	l.mutex.Lock()
+	defer l.mutex.Unlock()
+	if l.earlier == nil && l.agent.Membership() == nil {
+		l.notice.Refusal = refused.Error()
+		l.changed.Raise()
+	} else {
+		l.node.log.Error().Err(refused).Msg("a CM refuses this node")
+	}
+}
+
+func (l *life) callCM(cm config.CM) (*cmSession, error) {
+	hello := l.hello
+	hello.ToRole, hello.ToID, hello.Purpose = peer.RoleCM, uint8(cm.ID), peer.Heartbeat
+	conn, err := l.node.network.Dial(l.ctx, cm.Peer, hello)
+	if err != nil {
+		return nil, err
+	}
+	session := new(cmSession)
+	if session.beacon, err = conn.Beacon(); err != nil {
+		return nil, err
+	}
+	hello.Purpose = peer.Control
+	if conn, err = l.node.network.Dial(l.ctx, cm.Peer, hello); err == nil {
+		session.channel.Link, err = conn.Link()
+	}
+	if err != nil {
+		_ = session.beacon.Close()
+		return nil, err
+	}
+	return session, nil
+}
+
+func (l *life) listenTo(session *cmSession) {
+	defer control.Hangup(session.channel.Link)
+	defer session.beacon.Close()
+	defer context.AfterFunc(l.ctx, func() { _ = session.channel.Close() })()
+	l.mutex.Lock()
+	l.cms = append(l.cms, session)
+	l.mutex.Unlock()
+	l.pulse()
+	l.changed.Raise()
+	for open := true; open; l.changed.Raise() {
+		notice, err := session.channel.Get()
+		l.mutex.Lock()
+		if open = err == nil; open {
+			l.hear(notice)
+		} else {
+			l.cms = slices.DeleteFunc(l.cms, func(s *cmSession) bool { return s == session })
+		}
+		l.mutex.Unlock()
+	}
+}
+
+// hear keeps a notice for the main loop, unless a deposed CM is repeating old news.
+func (l *life) hear(notice membership.Notice) {
+	last := l.notice.Membership
+	if last != nil && notice.Membership != nil && notice.Membership.Cluster == last.Cluster && notice.Membership.Epoch < last.Epoch {
+		return
+	}
+	if notice.Waiting != "" && notice.Waiting != l.notice.Waiting && l.agent.Report().Standings != nil {
+		l.node.log.Info().Msg(notice.Waiting)
+	}
+	l.notice = notice
+}
+
+func (l *life) beat() {
+	ticker := time.NewTicker(l.node.config.Heartbeat)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-l.ctx.Done():
+			return
+		case <-ticker.C:
+			l.pulse()
+		}
+	}
+}
+
+// pulse takes the latest grants and, unless a shard hangs, publishes a new stamp.
+func (l *life) pulse() {
+	now, hung := clock.Now(), false
+	var unreachable view.Set
+	for _, s := range l.shards {
+		unreachable = unreachable.Union(s.summarize().unreachable)
+		hung = hung || s.busyFor(now) > max(leastHang, 2*l.node.config.Lease)
+	}
+	l.mutex.Lock()
+	defer l.mutex.Unlock()
+	if hung != l.hung {
+		if l.hung = hung; hung {
+			l.node.log.Error().Msg("the storage hangs; no heartbeat until it answers, so that the cluster goes on without this node")
+		}
+	}
+	l.stampCell = l.agent.Beat(now, unreachable).Cell()
+	for _, cm := range l.cms {
+		granted, err := cm.beacon.Grant(&l.grantCell)
+		if granted {
+			l.agent.Grant(membership.ReadGrant(&l.grantCell))
+		}
+		if err == nil && !hung {
+			err = cm.beacon.Publish(&l.stampCell)
+		}
+		if err != nil {
+			_ = cm.channel.Close()
+		}
+	}
+	l.publishLease()
+}

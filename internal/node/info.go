@@ -1,0 +1,110 @@
+package node
+
+import (
+	"slices"
+	"time"
+
+	"github.com/healkv/heal/internal/clock"
+	"github.com/healkv/heal/internal/config"
+	"github.com/healkv/heal/internal/kv"
+	"github.com/healkv/heal/internal/version"
+	"github.com/healkv/heal/internal/view"
+)
+
+func (n *Node) incremental() bool { return n.config.Recovery == config.RecoveryIncremental }
+
+// Info implements kv.Backend. It waits for no step and no flush.
+func (n *Node) Info() kv.Info {
+	info := kv.Info{
+		Version: version.String(), Cluster: n.config.Name, Node: n.self.ID, Shards: n.config.Shards, Uptime: clock.Now(),
+		Transport: n.network.Transport.Name(), Medium: string(n.config.Medium),
+		Persistency: string(n.config.Persistency), Recovery: string(n.config.Recovery),
+	}
+	if medium := n.storage.medium.Load(); medium != nil {
+		info.Medium = string(*medium)
+	}
+	if device := n.network.RDMA; device != nil {
+		info.RDMADevice, info.RDMAPort = device.Device(), device.Port()
+	}
+	// Serving comes first, so that an online node never shows the recovery before its last.
+	l := n.life.Load()
+	serving := n.serving.Load() == l
+	info.Counters, info.LastRecovery = n.history.totals(l)
+	stats, c := n.network.Transport.Stats(), &info.Counters
+	c.BytesSent, c.BytesReceived, c.Sends = stats.BytesSent, stats.BytesReceived, stats.Sends
+	c.Doorbells, c.CgoCalls, c.ReceiverNotReady = stats.Doorbells, stats.CgoCalls, stats.ReceiverNotReady
+	l.describeState(&info, serving)
+	for _, s := range l.shards {
+		s.describe(&info)
+	}
+	return info
+}
+
+func (l *life) describeState(info *kv.Info, serving bool) {
+	l.mutex.Lock()
+	defer l.mutex.Unlock()
+	report, self := l.agent.Report(), l.agent.Self()
+	if !report.Cluster.IsZero() {
+		info.ClusterID = report.Cluster.String()
+	}
+	if m := l.agent.Membership(); m != nil {
+		info.Epoch, info.Members, info.Shadows = uint64(m.Epoch), m.With(view.Member).Ints(), m.With(view.Shadow).Ints()
+	}
+	info.Incarnation = report.Incarnation
+	info.Lease = max(0, time.Duration(l.leaseEnd.Load())-clock.Now())
+
+	info.State = kv.Starting
+	if info.Counters.Removals > 0 {
+		info.State = kv.Removed
+	}
+	switch {
+	case serving:
+		info.State = kv.Online
+	case l.hung:
+		info.State, info.Waiting = kv.Removed, "waiting for the storage, which hangs"
+	case report.Leaving && self != nil && self.Role == view.Shadow:
+		info.State, info.Waiting = kv.Shadow, "making room for a full copy"
+	case report.Leaving || l.agent.Removed():
+		info.State, info.Waiting = kv.Removed, "leaving the cluster"
+	case self != nil && self.Role == view.Restarting:
+		info.State, info.Waiting = kv.Starting, "restarting the cluster"
+	case self != nil:
+		info.State, info.Waiting = kv.Shadow, "catching up"
+	case l.waiting != "":
+		info.Waiting = l.waiting
+	case report.Standings == nil:
+		info.Waiting = "loading the store"
+	case len(l.cms) == 0:
+		info.Waiting = "waiting for a CM"
+	default:
+		info.Waiting = l.notice.Waiting
+	}
+}
+
+func (s *shard) describe(info *kv.Info) {
+	s.summaryMutex.Lock()
+	defer s.summaryMutex.Unlock()
+	if st := s.summary.store; st != nil {
+		stats := st.Stats()
+		info.Keys += stats.Keys
+		info.LogBytes += stats.LogBytes
+		info.LiveBytes += stats.LiveBytes
+		info.IndexBytes += stats.IndexBytes
+	}
+	for _, missed := range s.summary.missed {
+		i, found := slices.BinarySearchFunc(info.Missed, missed.Node, func(m kv.Missed, node int) int { return m.Node - node })
+		if !found {
+			info.Missed = slices.Insert(info.Missed, i, kv.Missed{Node: missed.Node})
+		}
+		total := &info.Missed[i]
+		total.Keys, total.Bytes, total.Dropped = total.Keys+missed.Keys, total.Bytes+missed.Bytes, total.Dropped || missed.Dropped
+	}
+	if status, p := s.summary.status, &info.Recovering; info.State == kv.Shadow && status.Buddy != 0 {
+		p.Keys, p.Bytes, p.TotalKeys = p.Keys+status.Keys, p.Bytes+status.Bytes, p.TotalKeys+status.TotalKeys
+		if p.Buddy = int(status.Buddy); status.Full {
+			p.Kind = "full"
+		} else if p.Kind == "" {
+			p.Kind = "incremental"
+		}
+	}
+}

@@ -1,0 +1,236 @@
+package node
+
+import (
+	"context"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/healkv/heal/internal/control"
+	"github.com/healkv/heal/internal/peer"
+	"github.com/healkv/heal/internal/transport"
+	"github.com/healkv/heal/internal/view"
+)
+
+const (
+	// receiveFrames is the most frames of one link that one step takes.
+	receiveFrames   = 64
+	greetingTimeout = 10 * time.Second
+)
+
+// greeting is a link's first frame each way. It proves that the transport itself
+// works, which a handshake over TCP does not.
+var greeting = []byte{0}
+
+// mesh is a life's links to other nodes: two for each shard and peer. The newcomer
+// dials, so that its links work before any write has to wait for them.
+type mesh struct {
+	life *life
+
+	mutex      sync.Mutex
+	closed     bool
+	remotes    map[remoteID]*remote
+	membership *view.Membership
+}
+
+type remoteID struct {
+	node uint8
+	boot uint64
+}
+
+// remote is one process of another node.
+type remote struct {
+	remoteID
+	lanes []lane
+	// ctx ends when the process is of no more interest.
+	ctx         context.Context
+	drop        context.CancelFunc
+	stopDialing context.CancelFunc // nil unless this side dials
+	users       int                // links being served
+}
+
+// lane is the place of one link.
+type lane struct {
+	shard   int
+	purpose peer.Purpose
+	link    atomic.Pointer[liveLink]
+}
+
+type liveLink struct {
+	transport.Link
+	ended chan struct{}
+}
+
+func newMesh(l *life) *mesh { return &mesh{life: l, remotes: map[remoteID]*remote{}} }
+
+func (r *remote) lane(shard int, purpose peer.Purpose) *lane { return &r.lanes[2*shard+int(purpose)] }
+
+func (m *mesh) remote(id remoteID) *remote {
+	r := m.remotes[id]
+	if r == nil {
+		r = &remote{remoteID: id, lanes: make([]lane, 2*len(m.life.shards))}
+		r.ctx, r.drop = context.WithCancel(m.life.ctx)
+		for i := range r.lanes {
+			r.lanes[i].shard, r.lanes[i].purpose = i/2, peer.Purpose(i%2)
+		}
+		m.remotes[id] = r
+	}
+	return r
+}
+
+// follow dials the participants that are senior to self, which may be nil, and drops those that are gone.
+func (m *mesh) follow(next *view.Membership, self *view.Participant) {
+	m.mutex.Lock()
+	defer m.mutex.Unlock()
+	for id, r := range m.remotes {
+		if m.takesPart(id) && next.Process(id.node, id.boot) == nil {
+			r.drop()
+			delete(m.remotes, id)
+		}
+	}
+	m.membership = next
+	for _, p := range next.Participants {
+		if p.ID == m.life.node.id() {
+			continue
+		}
+		r := m.remote(remoteID{p.ID, p.Boot})
+		dials := self == nil || self.Incarnation > p.Incarnation || self.Incarnation == p.Incarnation && self.ID > p.ID
+		switch {
+		case dials && r.stopDialing == nil && p.Address != "":
+			var ctx context.Context
+			ctx, r.stopDialing = context.WithCancel(r.ctx)
+			for i := range r.lanes {
+				m.life.tasks.Go(func() { m.dial(ctx, r, &r.lanes[i], p.Address) })
+			}
+		case !dials && r.stopDialing != nil:
+			r.stopDialing()
+			r.stopDialing = nil
+		}
+	}
+}
+
+func (m *mesh) takesPart(id remoteID) bool {
+	return m.membership != nil && m.membership.Process(id.node, id.boot) != nil
+}
+
+// participants returns the other participants, as of the last follow.
+func (m *mesh) participants() []*remote {
+	m.mutex.Lock()
+	defer m.mutex.Unlock()
+	var remotes []*remote
+	for id, r := range m.remotes {
+		if m.takesPart(id) {
+			remotes = append(remotes, r)
+		}
+	}
+	return remotes
+}
+
+// reaches returns the participants to which every link works.
+func (m *mesh) reaches() view.Set {
+	var ids view.Set
+	for _, r := range m.participants() {
+		ids.Add(r.node)
+		for i := range r.lanes {
+			if r.lanes[i].link.Load() == nil {
+				ids.Remove(r.node)
+			}
+		}
+	}
+	return ids
+}
+
+func (m *mesh) dial(ctx context.Context, r *remote, lane *lane, address string) {
+	hello := m.life.hello
+	hello.ToRole, hello.ToID, hello.Purpose, hello.Shard = peer.RoleNode, r.node, lane.purpose, uint16(lane.shard)
+	for pause := firstRedialPause; ; pause = min(2*pause, lastRedialPause) {
+		if existing := lane.link.Load(); existing != nil {
+			<-existing.ended
+		} else if conn, err := m.life.node.network.Dial(ctx, address, hello); err != nil {
+			m.life.node.log.Debug().Err(err).Uint8("peer", r.node).Msg("cannot connect")
+		} else if conn.Remote.Boot != r.boot {
+			_ = conn.Close() // a later process has its address
+			return
+		} else if m.serve(conn, r, lane) {
+			pause = firstRedialPause
+		}
+		if !control.Sleep(ctx, pause) {
+			return
+		}
+	}
+}
+
+// accept serves a connection that another node dialled.
+func (m *mesh) accept(conn *peer.Conn) {
+	hello := conn.Remote
+	if hello.Role != peer.RoleNode || hello.Purpose > peer.Bulk || int(hello.Shard) >= len(m.life.shards) {
+		conn.Refuse("this address is a node's, not a CM's: check `peer` in the configuration")
+		return
+	}
+	m.mutex.Lock()
+	if m.closed {
+		m.mutex.Unlock()
+		_ = conn.Close()
+		return
+	}
+	r := m.remote(remoteID{hello.ID, hello.Boot})
+	r.users++
+	m.life.tasks.Add(1)
+	m.mutex.Unlock()
+	defer m.life.tasks.Done()
+
+	m.serve(conn, r, r.lane(int(hello.Shard), hello.Purpose))
+
+	m.mutex.Lock()
+	defer m.mutex.Unlock()
+	if r.users--; r.users == 0 && m.remotes[r.remoteID] == r && !m.takesPart(r.remoteID) {
+		r.drop()
+		delete(m.remotes, r.remoteID)
+	}
+}
+
+// serve feeds a link's frames to its shard until it ends, and reports whether it ever worked.
+func (m *mesh) serve(conn *peer.Conn, r *remote, lane *lane) bool {
+	link, err := conn.Link()
+	if err != nil {
+		m.life.node.log.Debug().Err(err).Uint8("peer", r.node).Msg("cannot make a link")
+		return false
+	}
+	defer control.Hangup(link)
+	hangUp := func() { _ = link.Close() }
+	defer context.AfterFunc(r.ctx, hangUp)()
+	frames := make([][]byte, receiveFrames)
+	timeout := time.AfterFunc(greetingTimeout, hangUp)
+	if err = link.Send(greeting); err == nil {
+		_, err = link.Receive(frames[:1])
+	}
+	if timeout.Stop(); err != nil {
+		return false
+	}
+
+	live := &liveLink{Link: link, ended: make(chan struct{})}
+	if earlier := lane.link.Swap(live); earlier != nil {
+		_ = earlier.Close()
+	}
+	shard := m.life.shards[lane.shard]
+	shard.reconnected(r.node)
+	m.life.changed.Raise()
+	for err == nil {
+		var count int
+		if count, err = link.Receive(frames); err == nil {
+			err = shard.receive(frames[:count], lane.purpose)
+		}
+	}
+	m.life.node.log.Debug().Err(err).Uint8("peer", r.node).Stringer("purpose", lane.purpose).Msg("a link ended")
+	lane.link.CompareAndSwap(live, nil)
+	close(live.ended)
+	m.life.changed.Raise()
+	return true
+}
+
+// close refuses further connections. The links end with the life's context.
+func (m *mesh) close() {
+	m.mutex.Lock()
+	defer m.mutex.Unlock()
+	m.closed = true
+}

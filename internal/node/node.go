@@ -1,0 +1,188 @@
+// Package node runs a replica: the pure cores against real links, logs and clocks.
+package node
+
+import (
+	"context"
+	"errors"
+	"net"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"github.com/healkv/heal/internal/config"
+	"github.com/healkv/heal/internal/control"
+	"github.com/healkv/heal/internal/httpapi"
+	"github.com/healkv/heal/internal/peer"
+	"github.com/healkv/heal/internal/resp"
+	"github.com/healkv/heal/internal/view"
+	"github.com/healkv/heal/protocol"
+	"github.com/healkv/heal/rdma"
+)
+
+// Node is a running replica. It implements kv.Backend.
+type Node struct {
+	config  *config.Config
+	self    config.Node
+	model   protocol.Model
+	log     zerolog.Logger
+	network *control.Network
+	storage *storage
+	clients *resp.Server
+
+	// life is the current attempt at taking part. serving is the same while it is a member, and else nil.
+	life, serving atomic.Pointer[life]
+	history       history
+
+	// stop asks the node to leave; done is closed once it has let go of everything.
+	stop context.CancelFunc
+	done chan struct{}
+	err  error
+}
+
+// Start locks the node's directory, opens its ports and joins the cluster in the background.
+func Start(cfg *config.Config, id int, log zerolog.Logger) (*Node, error) {
+	self, err := cfg.Node(id)
+	if err != nil {
+		return nil, err
+	}
+	n := &Node{config: cfg, self: self, log: log, done: make(chan struct{})}
+	if n.model, err = protocol.ParseModel(string(cfg.Persistency)); err != nil {
+		return nil, err
+	}
+	options, err := resp.OptionsFrom(cfg)
+	if err != nil {
+		return nil, err
+	}
+	n.clients = resp.NewServer(n, options, log)
+	if n.storage, err = lockStorage(cfg, self, log); err != nil {
+		return nil, err
+	}
+	if n.network, err = control.OpenNetwork(cfg, self.Peer, len(cfg.Nodes)-1, log); err != nil {
+		n.storage.close()
+		return nil, err
+	}
+	ports, err := listen(self)
+	if err != nil {
+		n.storage.close()
+		return nil, errors.Join(err, n.network.Close())
+	}
+	ctx, stop := context.WithCancel(context.Background())
+	n.stop = stop
+	n.life.Store(newLife(n, nil))
+	go n.run(ctx, ports)
+	return n, nil
+}
+
+type ports struct {
+	peer, client, http net.Listener
+}
+
+func listen(self config.Node) (p ports, err error) {
+	if p.peer, err = control.Listen("peer", self.PeerListen); err != nil {
+		return p, err
+	}
+	if p.client, err = control.Listen("client", self.Client); err != nil {
+		return p, errors.Join(err, p.peer.Close())
+	}
+	if self.HTTP != "" {
+		if p.http, err = control.Listen("http", self.HTTP); err != nil {
+			return p, errors.Join(err, p.peer.Close(), p.client.Close())
+		}
+	}
+	return p, nil
+}
+
+func (n *Node) run(ctx context.Context, p ports) {
+	defer close(n.done)
+	// The ports stay open while the node leaves, since it follows writes until it is removed.
+	open, closePorts := context.WithCancel(context.Background())
+	var servers sync.WaitGroup
+	serve := func(port string, run func() error) {
+		servers.Go(func() {
+			if err := run(); err != nil {
+				n.log.Error().Err(err).Str("port", port).Msg("stopped listening")
+			}
+		})
+	}
+	refusals := n.log.Sample(&zerolog.BurstSampler{Burst: 5, Period: 10 * time.Second})
+	serve("peer", func() error {
+		return n.network.Serve(open, p.peer, func() peer.Hello { return n.life.Load().hello },
+			func(conn *peer.Conn) { n.life.Load().mesh.accept(conn) },
+			func(err error) { refusals.Warn().Err(err).Msg("refused a connection") })
+	})
+	serve("client", func() error { return n.clients.Serve(p.client) })
+	if p.http != nil {
+		serve("http", func() error {
+			return httpapi.Serve(open, p.http, httpapi.Handler(n.Info, n.portCounters, n.config.Pprof))
+		})
+	}
+	n.log.Info().Str("client", n.self.Client).Str("peer", n.self.Peer).Msg("listening")
+
+	n.err = n.live(ctx)
+
+	n.drainClients()
+	closePorts()
+	servers.Wait()
+	n.storage.close()
+	n.err = errors.Join(n.err, n.network.Close())
+}
+
+// The pause before joining again after a fault of the storage doubles between these.
+const (
+	firstFaultPause = 100 * time.Millisecond
+	lastFaultPause  = 5 * time.Second
+)
+
+// live takes part in the cluster, again after each removal, until ctx ends or the node is refused.
+func (n *Node) live(ctx context.Context) error {
+	var pause time.Duration
+	for l := n.life.Load(); ; {
+		err := l.run(ctx, pause)
+		if err != nil || ctx.Err() != nil {
+			return err
+		}
+		pause = 0
+		if n.storage.faulty() {
+			pause = n.storage.nextPause()
+		}
+		l = newLife(n, l.known())
+		n.life.Store(l)
+	}
+}
+
+func (n *Node) drainClients() {
+	ctx, cancel := context.WithTimeout(context.Background(), n.config.RequestTimeout+time.Second)
+	defer cancel()
+	if err := n.clients.Shutdown(ctx); err != nil {
+		n.log.Warn().Err(err).Msg("cut off clients that were not reading their replies")
+	}
+}
+
+// Close answers the commands in flight, hands in the lease, leaves the cluster and
+// stops. It returns why the node had stopped, if it had done so by itself.
+func (n *Node) Close() error {
+	n.drainClients()
+	n.stop()
+	<-n.done
+	return n.err
+}
+
+// Done is closed when the node has stopped, after Close or because it was refused.
+func (n *Node) Done() <-chan struct{} { return n.done }
+
+func (n *Node) id() uint8 { return uint8(n.self.ID) }
+
+func (n *Node) clusterID() view.ClusterID { return n.storage.dir.ClusterID() }
+
+func (n *Node) portCounters() map[string]uint64 {
+	if n.network.RDMA == nil {
+		return nil
+	}
+	counters, err := rdma.Counters(n.network.RDMA.Device(), n.network.RDMA.Port())
+	if err != nil {
+		n.log.Debug().Err(err).Msg("cannot read the port's counters")
+	}
+	return counters
+}

@@ -1,0 +1,234 @@
+package node
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"github.com/healkv/heal/internal/clock"
+	"github.com/healkv/heal/internal/config"
+	"github.com/healkv/heal/internal/control"
+	"github.com/healkv/heal/internal/datadir"
+	"github.com/healkv/heal/internal/store"
+	"github.com/healkv/heal/pmem"
+)
+
+// unlimitedBandwidth stands for a configured 0, which to package pmem means its default.
+const unlimitedBandwidth = 1 << 60
+
+// storage is the node's directories and its shards' stores, which outlast its lives.
+type storage struct {
+	dir, pmemDir *datadir.Dir
+	volumes      []*volume
+	medium       atomic.Pointer[pmem.Medium]
+
+	pause, lastFault time.Duration
+}
+
+// volume is one shard's store. Between lives only the node's own goroutine touches it.
+type volume struct {
+	options store.Options
+	log     zerolog.Logger
+	// work is raised when the store wants its owner.
+	work control.Signal
+	// store is nil while closed.
+	store *store.Store
+	// damage keeps the store closed until it can be replaced by a peer's copy.
+	damage *store.DamageError
+	// wipe is set once other members are known to have the data.
+	wipe bool
+	// starved is set after running out of space, until there is room to spare.
+	starved bool
+}
+
+func lockStorage(cfg *config.Config, self config.Node, log zerolog.Logger) (*storage, error) {
+	identity := datadir.Identity{Cluster: cfg.Name, Role: "node", ID: self.ID, Shards: cfg.Shards}
+	dir, err := datadir.Open(self.Dir, identity)
+	if err != nil {
+		return nil, err
+	}
+	s := &storage{dir: dir}
+	if self.PmemDir != "" {
+		identity.Role = "pmem"
+		if s.pmemDir, err = datadir.Open(self.PmemDir, identity); err != nil {
+			return nil, errors.Join(err, dir.Close())
+		}
+		if ours, its := dir.ClusterID(), s.pmemDir.ClusterID(); its != ours && its != [16]byte{} {
+			s.close()
+			return nil, fmt.Errorf("pmem_dir %s holds data of cluster %x, which dir %s does not: "+
+				"point both at their old places, or empty both to get a full copy", self.PmemDir, its, self.Dir)
+		}
+	}
+	for i := range cfg.Shards {
+		v := &volume{log: log.With().Int("shard", i).Logger(), work: control.NewSignal()}
+		v.options = store.Options{
+			Dir: dir.ShardDir(i), Medium: pmem.Medium(cfg.Medium), SegmentBytes: int(cfg.SegmentSize), Wake: v.work.Raise,
+			Emulation: pmem.Emulation{Latency: cfg.Emulated.Latency, BytesPerSecond: cmp.Or(cfg.Emulated.Bandwidth, unlimitedBandwidth)},
+		}
+		if s.pmemDir != nil {
+			v.options.PmemDir = s.pmemDir.ShardDir(i)
+		}
+		s.volumes = append(s.volumes, v)
+	}
+	return s, nil
+}
+
+// stamp ties the directories to a cluster, before anything of it is written there.
+func (s *storage) stamp(cluster [16]byte) error {
+	for _, dir := range []*datadir.Dir{s.dir, s.pmemDir} {
+		if dir != nil && dir.ClusterID() != cluster {
+			if err := dir.SetClusterID(cluster); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func (s *storage) close() {
+	for _, v := range s.volumes {
+		v.close()
+	}
+	if s.pmemDir != nil {
+		_ = s.pmemDir.Close()
+	}
+	_ = s.dir.Close()
+}
+
+func (s *storage) faulty() bool {
+	for _, v := range s.volumes {
+		if v.store != nil && v.store.Err() != nil {
+			return true
+		}
+	}
+	return false
+}
+
+// nextPause grows while faults follow each other, so that a failing disk does not keep stalling the cluster.
+func (s *storage) nextPause() time.Duration {
+	if clock.Now()-s.lastFault > 4*lastFaultPause {
+		s.pause = 0
+	}
+	s.pause, s.lastFault = min(max(2*s.pause, firstFaultPause), lastFaultPause), clock.Now()
+	return s.pause
+}
+
+// open makes every store ready, or finds it damaged. While the disk is full it
+// waits, and says so through waiting.
+func (s *storage) open(ctx context.Context, waiting func(string)) error {
+	failures := make([]error, len(s.volumes))
+	var all sync.WaitGroup
+	for i, v := range s.volumes {
+		all.Go(func() {
+			for {
+				if failures[i] = s.openVolume(v); !errors.Is(failures[i], store.ErrNoSpace) {
+					return
+				}
+				waiting("waiting for room on the disk: " + failures[i].Error())
+				if !control.Sleep(ctx, firstFaultPause) {
+					failures[i] = nil
+					return
+				}
+			}
+		})
+	}
+	all.Wait()
+	return errors.Join(failures...)
+}
+
+func (s *storage) openVolume(v *volume) error {
+	if v.store != nil && (v.wipe || v.store.Err() != nil) {
+		v.noteFault(v.store.Err())
+		v.close()
+	}
+	if v.wipe {
+		if err := store.Wipe(v.options); err != nil {
+			return err
+		}
+		v.wipe, v.damage = false, nil
+		v.log.Info().Msg("emptied the store, to take a full copy")
+	}
+	if v.store == nil && v.damage == nil {
+		opened, report, err := store.Open(v.options)
+		if v.noteFault(err); v.damage != nil {
+			return nil
+		}
+		if err != nil {
+			return err
+		}
+		v.store = opened
+		v.describe(report, s.medium.Swap(&report.Medium) == nil)
+	}
+	if v.starved && v.store != nil {
+		if v.store.Maintain(0); v.store.Low() {
+			return store.ErrNoSpace
+		}
+		v.starved = false
+	}
+	return nil
+}
+
+func (v *volume) noteFault(err error) {
+	v.starved = v.starved || errors.Is(err, store.ErrNoSpace)
+	if errors.As(err, &v.damage) {
+		v.log.Error().Str("file", v.damage.File).Int64("offset", v.damage.Offset).Str("what", v.damage.What).
+			Msg("damaged data; the shard will be copied from a peer")
+	}
+}
+
+func (v *volume) describe(report store.Report, first bool) {
+	if first {
+		event := v.log.Info().Str("medium", string(report.Medium))
+		if report.Medium == pmem.Emulated {
+			event = event.Str("survives", "a process crash only, not a loss of power")
+		}
+		event.Msg("opened the store")
+	}
+	if torn := report.Torn; torn != nil {
+		v.log.Warn().Str("file", torn.File).Int64("offset", torn.Offset).Int64("bytes", torn.Bytes).
+			Msg("dropped a torn tail of the log, which was never flushed")
+	}
+	if damage := report.Rebuilt; damage != nil {
+		v.log.Warn().Str("file", damage.File).Int64("offset", damage.Offset).Str("what", damage.What).
+			Msg("damaged index snapshot; rebuilt it from the log")
+	}
+}
+
+func (v *volume) close() {
+	if v.store == nil {
+		return
+	}
+	known := v.store.Err()
+	if err := v.store.Close(); err != nil && known == nil {
+		v.log.Error().Err(err).Msg("closing the store")
+	}
+	v.store = nil
+}
+
+// Salvage rewrites a stopped node's damaged stores from all that is still readable.
+func Salvage(cfg *config.Config, id int, log zerolog.Logger) ([]store.SalvageReport, error) {
+	self, err := cfg.Node(id)
+	if err != nil {
+		return nil, err
+	}
+	s, err := lockStorage(cfg, self, log)
+	if err != nil {
+		return nil, err
+	}
+	defer s.close()
+	var reports []store.SalvageReport
+	for _, v := range s.volumes {
+		report, err := store.Salvage(v.options)
+		if err != nil {
+			return reports, err
+		}
+		reports = append(reports, report)
+	}
+	return reports, nil
+}

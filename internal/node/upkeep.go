@@ -1,0 +1,122 @@
+package node
+
+// A shard's flushes, timeouts and maintenance.
+
+import (
+	"runtime"
+	"time"
+
+	"github.com/healkv/heal/internal/clock"
+	"github.com/healkv/heal/internal/control"
+	"github.com/healkv/heal/internal/record"
+	"github.com/healkv/heal/protocol"
+	"github.com/healkv/heal/recovery"
+)
+
+const (
+	// inlineFlushBytes is the most that a step flushes itself, on a medium that does not block.
+	inlineFlushBytes = 64 << 10
+	// idleFlushDelay bounds the wait of marks, which no answer waits for.
+	idleFlushDelay = 200 * time.Millisecond
+)
+
+// upkeep is guarded by the shard's mutex.
+type upkeep struct {
+	timer *time.Timer
+	// armedFor is when the timer fires.
+	armedFor time.Duration
+
+	flushWanted control.Signal
+	flushing    bool
+	flushed     record.Position
+	flushes     uint64
+	// idleFlushDue is when to flush what the core does not ask for.
+	idleFlushDue time.Duration
+}
+
+func newUpkeep() upkeep {
+	return upkeep{
+		timer: time.NewTimer(protocol.Never), armedFor: protocol.Never,
+		flushWanted: control.NewSignal(), idleFlushDue: protocol.Never,
+	}
+}
+
+// plan does or schedules what a step has left to do, and reports whether it flushed.
+func (s *shard) plan(effects *recovery.Effects) bool {
+	end := s.store.End()
+	if s.store.Maintain(effects.Horizon) || effects.More {
+		s.volume.work.Raise()
+	}
+	switch {
+	case s.store.End() > end:
+		s.idleFlushDue = min(s.idleFlushDue, s.now+s.life.node.config.FlushInterval) // the cleaner waits for it
+	case end > s.flushed && s.idleFlushDue == protocol.Never:
+		s.idleFlushDue = s.now + max(idleFlushDelay, s.life.node.config.FlushInterval)
+	}
+	deadline := effects.Deadline
+	switch {
+	case s.flushing:
+	case !effects.Flush && s.now < s.idleFlushDue:
+		deadline = min(deadline, s.idleFlushDue)
+	case !s.store.FlushBlocks() && s.store.End()-s.flushed <= inlineFlushBytes:
+		s.idleFlushDue = protocol.Never
+		position, _ := s.store.Flush() // a failure latches
+		s.noteFlushed(position)
+		return true
+	default:
+		s.flushing, s.idleFlushDue = true, protocol.Never
+		s.flushWanted.Raise()
+	}
+	if deadline < s.armedFor {
+		s.armedFor = deadline
+		s.timer.Reset(deadline - s.now)
+	}
+	return false
+}
+
+func (s *shard) noteFlushed(position record.Position) {
+	s.flushes++
+	if s.store.Err() == nil {
+		s.flushed = position
+		s.replica.Flushed(position)
+	}
+}
+
+// flushInBackground keeps a flush that blocks from holding up what needs none.
+func (s *shard) flushInBackground() {
+	for {
+		select {
+		case <-s.life.ctx.Done():
+			return
+		case <-s.flushWanted:
+		}
+		s.flushSince.Store(int64(clock.Now()))
+		position, _ := s.store.Flush() // a failure latches
+		s.flushSince.Store(0)
+		if s.begin() {
+			s.flushing = false
+			s.noteFlushed(position)
+		}
+		s.end()
+	}
+}
+
+// keepUp runs the steps that no input brings about.
+func (s *shard) keepUp() {
+	defer s.timer.Stop()
+	for {
+		fired := false
+		select {
+		case <-s.life.ctx.Done():
+			return
+		case <-s.timer.C:
+			fired = true
+		case <-s.volume.work:
+			runtime.Gosched() // clients and peers go first
+		}
+		if s.begin(); fired {
+			s.armedFor = protocol.Never
+		}
+		s.end()
+	}
+}
