@@ -1,6 +1,6 @@
 version: "2"
 run:
-  build-tags: [verbs, rdma, interop]
+  build-tags: [verbs, rdma, system, interop]
 linters:
   default: standard
   enable: [errorlint, misspell, nolintlint, revive, unconvert]

@@ -1,0 +1,39 @@
+# Each target installs the Debian packages that it needs, or says what to install.
+
+GOLANGCI_LINT_VERSION := v2.15.0
+GOLANGCI_LINT := .cache/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-lint
+ALL_TAGS := verbs,rdma,system,interop
+
+.PHONY: build demo demo-rdma test test-rdma lint verify tla bench dist clean
+
+build:
+	@hack/setup build
+	CGO_ENABLED=1 go build -tags verbs -o bin/heal ./cmd/heal
+
+demo: build
+	bin/heal demo
+
+demo-rdma: build
+	hack/demo-rdma
+
+test:
+	@hack/setup build test interop
+	CGO_ENABLED=1 go test -race -timeout 15m -tags verbs,system,interop ./...
+
+test-rdma:
+	@hack/setup build
+	hack/test-rdma
+
+lint: $(GOLANGCI_LINT)
+	@hack/setup build
+	@unformatted=$$(gofmt -l $$(git ls-files -co --exclude-standard '*.go')); \
+		[ -z "$$unformatted" ] || { echo "not formatted; run gofmt -w on:" $$unformatted; exit 1; }
+	CGO_ENABLED=0 go vet ./...
+	go vet -tags $(ALL_TAGS) ./...
+	$(GOLANGCI_LINT) run
+
+$(GOLANGCI_LINT):
+	GOBIN=$(abspath $(@D)) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)
+
+clean:
+	rm -rf bin dist .cache
