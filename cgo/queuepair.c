@@ -16,7 +16,7 @@
 
 enum {
 	ACK_TIMEOUT = 14,   // 4.096 us << 14 = 67 ms
-	RETRIES = 7,        // so a silent peer is an error after about half a second
+	RETRIES = 6,        // half a second in all; soft-RoCE takes 7 to mean for ever
 	RNR_TIMER = 12,     // 0.64 ms; 0 would mean 655 ms
 	RNR_RETRIES = 6,    // 7 would mean for ever
 	HOP_LIMIT = 64,

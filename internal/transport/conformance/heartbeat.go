@@ -1,0 +1,160 @@
+package conformance
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"runtime"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/healkv/heal/internal/transport"
+)
+
+// cellOf repeats n in every word, so that a mixture of two cells shows.
+func cellOf(n uint64) *transport.Cell {
+	var cell transport.Cell
+	for i := 0; i < len(cell); i += 8 {
+		binary.LittleEndian.PutUint64(cell[i:], n)
+	}
+	return &cell
+}
+
+// advance checks that cell is whole and no older than the last.
+func advance(last *uint64, cell *transport.Cell) error {
+	n := binary.LittleEndian.Uint64(cell[:])
+	if *cell != *cellOf(n) || n < *last {
+		return fmt.Errorf("cell %x after number %d", *cell, *last)
+	}
+	*last = n
+	return nil
+}
+
+func awaitGrant(t *testing.T, beacon transport.Beacon, want uint64) {
+	t.Helper()
+	eventually(t, func() error {
+		var grant transport.Cell
+		ok, err := beacon.Grant(&grant)
+		must(t, err)
+		if !ok || grant != *cellOf(want) {
+			return fmt.Errorf("the grant is %x (%v), not number %d", grant, ok, want)
+		}
+		return nil
+	})
+}
+
+func stampAndGrant(t *testing.T, f *fixture) {
+	beacon, probe := f.heartbeat()
+	var cell transport.Cell
+	if ok, err := beacon.Grant(&cell); ok || err != nil {
+		t.Fatalf("a grant before any was written: %v, %v", ok, err)
+	}
+	// The probe is given time to look before there is anything to see.
+	both(t, func() error { return probe.Read(&cell) }, func() error {
+		time.Sleep(20 * time.Millisecond)
+		return beacon.Publish(cellOf(7))
+	})
+	if cell != *cellOf(7) {
+		t.Fatalf("read %x, which was never published", cell)
+	}
+	// All zeros is a cell like any other.
+	for _, n := range []uint64{0, 8} {
+		must(t, beacon.Publish(cellOf(n)))
+		must(t, probe.Read(&cell))
+		if cell != *cellOf(n) {
+			t.Fatalf("read %x after number %d was published", cell, n)
+		}
+		must(t, probe.Write(cellOf(n)))
+		awaitGrant(t, beacon, n)
+		awaitGrant(t, beacon, n) // it stays
+	}
+}
+
+func cellsAreNeverTorn(t *testing.T, f *fixture) {
+	beacon, probe := f.heartbeat()
+	var reads atomic.Int64
+	const enough = 100
+	both(t, func() error {
+		defer reads.Store(enough)
+		var last uint64
+		for n := uint64(1); reads.Load() < enough; n++ {
+			var grant transport.Cell
+			ok, err := beacon.Grant(&grant)
+			if ok {
+				err = advance(&last, &grant)
+			}
+			if err := errors.Join(err, beacon.Publish(cellOf(n))); err != nil {
+				return errors.Join(err, probe.Close())
+			}
+			if n%64 == 0 {
+				runtime.Gosched()
+			}
+		}
+		return nil
+	}, func() error {
+		defer reads.Store(enough)
+		for last := uint64(1); reads.Load() < enough; reads.Add(1) {
+			var stamp transport.Cell
+			if err := probe.Read(&stamp); err != nil {
+				return err
+			}
+			if err := errors.Join(advance(&last, &stamp), probe.Write(&stamp)); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+func heartbeatNeverWaits(t *testing.T, f *fixture) {
+	beacon, probe := f.heartbeat()
+	const count = 1000
+	for n := range uint64(count) {
+		must(t, beacon.Publish(cellOf(n+1)))
+		must(t, probe.Write(cellOf(n+1)))
+	}
+	awaitGrant(t, beacon, count)
+	var stamp transport.Cell
+	for last := uint64(1); last < count; {
+		must(t, probe.Read(&stamp))
+		must(t, advance(&last, &stamp))
+	}
+}
+
+func heartbeatEnds(t *testing.T, beacon transport.Beacon, probe transport.Probe) {
+	t.Helper()
+	var cell transport.Cell
+	eventually(t, func() error {
+		if _, err := beacon.Grant(&cell); err == nil || beacon.Publish(&cell) == nil {
+			return errors.New("the beacon has not ended")
+		}
+		return nil
+	})
+	eventually(t, func() error {
+		if probe.Read(&cell) == nil {
+			return errors.New("the probe has not ended")
+		}
+		return nil
+	})
+}
+
+func heartbeatEndsWithEitherEnd(t *testing.T, f *fixture) {
+	beacon, probe := f.heartbeat()
+	must(t, errors.Join(beacon.Publish(cellOf(1)), beacon.Close()))
+	heartbeatEnds(t, beacon, probe)
+	if err := beacon.Publish(cellOf(2)); !errors.Is(err, transport.ErrClosed) {
+		t.Errorf("Publish after Close: %v", err)
+	}
+
+	beacon, probe = f.heartbeat()
+	var err error
+	both(t, func() error { err = probe.Read(new(transport.Cell)); return nil }, func() error {
+		time.Sleep(5 * time.Millisecond)
+		return probe.Close()
+	})
+	if !errors.Is(err, transport.ErrClosed) {
+		t.Errorf("Read during Close: %v", err)
+	}
+	heartbeatEnds(t, beacon, probe)
+}

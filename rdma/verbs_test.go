@@ -1,0 +1,210 @@
+//go:build rdma
+
+package rdma
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"os/exec"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"github.com/healkv/heal/internal/peer"
+	"github.com/healkv/heal/internal/transport"
+	"github.com/healkv/heal/internal/transport/conformance"
+)
+
+func testOptions() Options {
+	return Options{GIDIndex: -1, PeerAddress: os.Getenv("HEAL_TEST_RDMA_ADDR")}
+}
+
+// openVerbs sets how many may spin, which otherwise depends on the machine.
+func openVerbs(tb testing.TB, spinners int) *Transport {
+	tb.Helper()
+	opened, err := Open(testOptions())
+	must(tb, err)
+	opened.spinners = make(chan struct{}, spinners)
+	tb.Cleanup(func() {
+		if count := opened.Stats().ReceiverNotReady; count > 0 {
+			tb.Errorf("%d receiver-not-ready events", count)
+		}
+		must(tb, opened.Close())
+	})
+	return opened
+}
+
+func kernelObjects(tb testing.TB) map[string]int {
+	devices, err := netlink.RdmaResourceList()
+	must(tb, err)
+	counts := make(map[string]int)
+	for _, device := range devices {
+		for name, count := range device.RdmaResourceSummaryEntries {
+			counts[name] += int(count)
+		}
+	}
+	if _, ok := counts["mr"]; !ok {
+		tb.Fatalf("the kernel reports no count of memory regions: %v", counts)
+	}
+	return counts
+}
+
+// factory makes one end of each link spin and the other sleep, if mixed.
+func factory(mixed bool) conformance.Factory {
+	spinners := 0
+	return conformance.Factory{
+		Open: func(tb testing.TB) transport.Transport {
+			if mixed {
+				spinners = 1 - spinners
+			}
+			return openVerbs(tb, spinners)
+		},
+		Break: breakQueuePair, Resources: kernelObjects,
+	}
+}
+
+func TestRDMAConformance(t *testing.T) { conformance.Run(t, factory(true)) }
+
+func TestRDMAHotPathAllocatesNothing(t *testing.T) { conformance.RunAllocations(t, factory(true)) }
+
+func BenchmarkLink(b *testing.B) { conformance.Benchmark(b, factory(false)) }
+
+func BenchmarkSpinningLink(b *testing.B) {
+	conformance.Benchmark(b, conformance.Factory{Open: func(tb testing.TB) transport.Transport { return openVerbs(tb, 1) }})
+}
+
+func TestGuestOutage(t *testing.T) {
+	conformance.RunOutage(t, factory(false), func() error {
+		port := readPort("rxe0", 1)
+		gid, err := chooseGID(port, -1, host{})
+		if err == nil && (!port.active() || !gid.Address.Is4()) {
+			err = fmt.Errorf("the port is still %+v", port)
+		}
+		return err
+	})
+}
+
+// meet joins two transports through the peer port, as nodes do.
+func meet[A, B any](t *testing.T, a, b *Transport, purpose peer.Purpose,
+	upgradeA func(*peer.Conn) (A, error), upgradeB func(*peer.Conn) (B, error),
+) (endA A, endB B) {
+	t.Helper()
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	must(t, err)
+	endpoint := func(over *Transport) peer.Endpoint {
+		return peer.Endpoint{Secret: []byte("sesame"), Transport: over, Required: true, Heartbeat: time.Millisecond}
+	}
+	hello, upgraded := peer.Hello{Role: peer.RoleNode, Purpose: purpose}, make(chan error)
+	go func() {
+		_ = endpoint(b).Serve(t.Context(), listener, func() peer.Hello { return hello }, func(c *peer.Conn) {
+			var err error
+			endB, err = upgradeB(c)
+			upgraded <- err
+		}, nil)
+	}()
+	conn, err := endpoint(a).Dial(t.Context(), listener.Addr().String(), hello)
+	must(t, err)
+	endA, err = upgradeA(conn)
+	must(t, errors.Join(err, <-upgraded))
+	return endA, endB
+}
+
+func TestRDMABatchIsOneSendAndIdleLinkSleeps(t *testing.T) {
+	near, far := openVerbs(t, 0), openVerbs(t, 1)
+	a, b := meet(t, near, far, peer.Messages, (*peer.Conn).Link, (*peer.Conn).Link)
+	batch := make([][]byte, 32)
+	for i := range batch {
+		batch[i] = make([]byte, 160)
+	}
+	must(t, a.Send(batch...))
+	if n, err := b.Receive(make([][]byte, 64)); n != len(batch) || err != nil {
+		t.Fatalf("received %d frames, %v", n, err)
+	}
+	if stats := near.Stats(); stats.Sends != 1 || stats.Doorbells != 1 || stats.CgoCalls != 1 {
+		t.Errorf("one batch cost %+v", stats)
+	}
+	must(t, a.Send(make([]byte, 100<<10)))
+	if stats := near.Stats(); stats.Sends != 14 || stats.Doorbells != 2 {
+		t.Errorf("a frame of 13 segments brought the counts to %+v", stats)
+	}
+	_, err := b.Receive(batch)
+	must(t, err)
+
+	before, ended := far.Stats().CgoCalls, make(chan error)
+	go func() { _, err := b.Receive(batch); ended <- err }()
+	time.Sleep(300 * time.Millisecond)
+	if calls := far.Stats().CgoCalls - before; calls > 3 {
+		t.Errorf("an idle link polled %d times", calls)
+	}
+	must(t, far.Close())
+	if err := <-ended; !errors.Is(err, transport.ErrClosed) {
+		t.Errorf("Receive when the transport closed: %v", err)
+	}
+}
+
+func TestRDMAHeartbeatIsOneSided(t *testing.T) {
+	node, cm := openVerbs(t, 0), openVerbs(t, 0)
+	b, p := meet(t, node, cm, peer.Heartbeat, (*peer.Conn).Beacon, (*peer.Conn).Probe)
+	stamp, grant := transport.Cell{1}, transport.Cell{2}
+	must(t, b.Publish(&stamp))
+
+	// With its lock held the node's side can run no code, as if it were frozen.
+	frozen := b.(*beacon)
+	frozen.mu.Lock()
+	var seen, granted transport.Cell
+	err := errors.Join(p.Write(&grant), p.Read(&seen))
+	openCell(frozen.grantSlot, &granted)
+	frozen.mu.Unlock()
+	if err != nil || seen != stamp || granted != grant {
+		t.Fatalf("read %x, wrote %x, %v", seen, granted, err)
+	}
+}
+
+func TestRDMAWrongGIDIndexListsTheCandidates(t *testing.T) {
+	options := testOptions()
+	options.GIDIndex = 200
+	_, err := Open(options)
+	wantError(t, err, "no GID at index 200", "gid_index", openVerbs(t, 0).gid.String())
+}
+
+// The limit binds only a process without CAP_IPC_LOCK, so the test runs itself again as one.
+func TestGuestLowMemlockGivesTheNumbers(t *testing.T) {
+	conformance.GuestOnly(t)
+	if os.Getuid() == 0 {
+		must(t, os.Chmod("/dev/infiniband/uverbs0", 0o666))
+		child := exec.Command("/proc/self/exe", "-test.v", "-test.run=^"+t.Name()+"$")
+		child.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: 65534, Gid: 65534}}
+		if output, err := child.CombinedOutput(); err != nil || !strings.Contains(string(output), "--- PASS") {
+			t.Fatalf("%v\n%s", err, output)
+		}
+		return
+	}
+	must(t, unix.Setrlimit(unix.RLIMIT_MEMLOCK, &unix.Rlimit{Cur: 64 << 10, Max: 1 << 30}))
+	options := testOptions()
+	options.Peers, options.Shards = 2, 2
+	need, _ := LockedMemory(options.Peers, options.Shards)
+	_, err := Open(options)
+	wantError(t, err, "limit is 64 KiB", fmt.Sprintf("needs %d KiB", need>>10), "ulimit -l")
+
+	// What it asked for is enough, and past that the kernel's refusal is explained.
+	must(t, unix.Setrlimit(unix.RLIMIT_MEMLOCK, &unix.Rlimit{Cur: need, Max: need}))
+	opened, err := Open(options)
+	must(t, err)
+	for range options.Peers * options.Shards / 2 {
+		meet(t, opened, opened, peer.Messages, (*peer.Conn).Link, (*peer.Conn).Link)
+		meet(t, opened, opened, peer.Bulk, (*peer.Conn).Link, (*peer.Conn).Link)
+	}
+	_, err = opened.newQueuePair(shapes[transport.Messages].config())
+	for range 3 {
+		if err == nil {
+			_, err = opened.newQueuePair(shapes[transport.Bulk].config())
+		}
+	}
+	wantError(t, err, "register memory", fmt.Sprintf("limit is %d KiB", need>>10), "ulimit -l")
+}
