@@ -1,0 +1,220 @@
+package sim
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/healkv/heal/internal/kv"
+	"github.com/healkv/heal/internal/membership"
+	"github.com/healkv/heal/internal/view"
+)
+
+// leavePatience is how long a node that has handed in its lease waits to be removed.
+const leavePatience = 3 * lease
+
+// life drives the cores as package node does, from one request to join until it is removed.
+type life struct {
+	w       *world
+	machine *machine
+	boot    uint64
+	agent   *membership.Agent
+	shards  []*shard
+	// statuses is what each shard said after its last step.
+	statuses []view.ShardStatus
+
+	connection *connection
+	reported   membership.Report
+	// exits is set if the process ends with this life.
+	exits bool
+}
+
+func newLife(m *machine, known *view.Membership) *life {
+	w := m.w
+	l := &life{w: w, machine: m, boot: w.Uint64(), statuses: make([]view.ShardStatus, w.shards)}
+	l.agent = membership.NewAgent(m.id, l.boot, fmt.Sprint("node", m.id), m.cluster, lease)
+	var standings []view.Standing
+	memberships := []*view.Membership{known}
+	for i := range m.logs {
+		s := newShard(l, i)
+		standing, last := s.replica.Standing()
+		w.logf("%v loads %+v", s, standing)
+		l.shards, standings, memberships = append(l.shards, s), append(standings, standing), append(memberships, last)
+	}
+	l.agent.Loaded(standings, memberships...)
+	l.after(w.upTo(heartbeat), l.beat)
+	return l
+}
+
+func (l *life) over() bool { return l.machine.life != l }
+
+// do runs work unless the life is over. After a pause, what was waiting runs in any order.
+func (l *life) do(work func()) {
+	switch w, m := l.w, l.machine; {
+	case l.over():
+	case w.now < m.pausedUntil:
+		l.after(min(m.pausedUntil-w.now, lease)+w.upTo(ms), work)
+	default:
+		work()
+	}
+}
+
+func (l *life) after(delay time.Duration, work func()) { l.w.after(delay, func() { l.do(work) }) }
+
+func (l *life) beat() {
+	w, m := l.w, l.machine
+	var reaches, unreachable view.Set
+	for _, peer := range w.machines {
+		if peer.running && w.network.connected(m.id, peer.id) {
+			reaches.Add(peer.id)
+		}
+	}
+	l.agent.Reaches(reaches)
+	for _, s := range l.shards {
+		unreachable = unreachable.Union(s.replica.Unreachable())
+		s.upkeep()
+	}
+	if l.connection == nil || l.connection.broken {
+		if conn := w.cm.connect(l); conn != nil {
+			l.connection, l.reported = conn, membership.Report{}
+		}
+	}
+	if l.report() {
+		w.cm.beat(l, l.agent.Beat(m.clock(), unreachable))
+	}
+	l.after(heartbeat, l.beat)
+}
+
+// report sends the agent's report if it has changed, and reports whether there is a connection.
+func (l *life) report() bool {
+	if l.connection == nil || l.connection.broken {
+		return false
+	}
+	now, last := l.agent.Report(), &l.reported
+	if now.Boot != last.Boot || now.Known != last.Known || now.Reaches != last.Reaches ||
+		now.Ready != last.Ready || now.Flushed != last.Flushed || now.Leaving != last.Leaving {
+		l.reported = now
+		l.w.cm.report(l.connection, now)
+	}
+	return true
+}
+
+func (l *life) announce(m *view.Membership) {
+	before := l.agent.Self()
+	if !l.agent.Announce(m) {
+		return
+	}
+	l.w.logf("n%d learns of epoch %d", l.machine.id, m.Epoch)
+	l.machine.cluster = l.agent.Report().Cluster
+	if l.w.ledger.announced(l, before, m); l.over() {
+		return
+	}
+	if l.agent.Removed() {
+		l.w.reach(removedAlive)
+		l.after(l.w.upTo(ms), l.retire)
+	}
+	for _, s := range l.shards {
+		s.push(input{kind: installInput, membership: m})
+	}
+	l.report()
+}
+
+// stepped passes a shard's new status on.
+func (l *life) stepped(s *shard) {
+	status := s.replica.Status()
+	if status == l.statuses[s.index] || l.statuses[s.index].NeedsWipe {
+		return
+	}
+	l.w.sawStatus(l.statuses[s.index], status)
+	l.statuses[s.index] = status
+	l.agent.Shards(l.statuses)
+	if status.NeedsWipe {
+		l.leave()
+	}
+	if l.agent.Report().Flushed && l.agent.Self() != nil && l.agent.Self().Role == view.Shadow {
+		l.w.ledger.whole(l.machine)
+	}
+	l.report()
+}
+
+func (l *life) leave() {
+	l.w.logf("n%d leaves", l.machine.id)
+	l.agent.Leave()
+	l.report()
+	l.after(leavePatience, l.retire)
+}
+
+// serving returns the incarnation in which the node takes clients, or 0.
+func (l *life) serving() uint32 {
+	if self := l.agent.Self(); self != nil && self.Role == view.Member && !l.over() {
+		return self.Incarnation
+	}
+	return 0
+}
+
+func (l *life) leased() bool {
+	held := l.machine.clock() < l.agent.LeaseEnd()
+	if held && !l.w.cm.latest.Holds(l.machine.id, l.agent.Report().Incarnation) {
+		l.w.failf("node %d holds a lease after it was removed in %s", l.machine.id, describeMembership(l.w.cm.latest))
+	}
+	return held
+}
+
+// retire ends the life in good order, and begins the next in the same process.
+func (l *life) retire() {
+	m := l.machine
+	l.w.logf("n%d ends its life", m.id)
+	l.w.ledger.disturbed(0)
+	for _, s := range l.shards {
+		s.stop()
+	}
+	l.end()
+	for i, s := range l.shards {
+		wipe := l.statuses[i].NeedsWipe || m.damaged(s.log.fault())
+		if wipe || l.exits || s.log.fault() != nil {
+			s.log.close()
+			m.logs[i] = nil
+		}
+		if wipe {
+			l.w.logf("%v is wiped", s)
+			m.disks[i].wipe()
+		}
+	}
+	if l.exits {
+		m.running, m.life = false, nil
+	} else {
+		m.live(l.agent.Report().Known)
+	}
+}
+
+// end breaks the life's connections, which leaves its clients in doubt.
+func (l *life) end() {
+	l.w.cm.disconnect(l.connection)
+	for _, s := range l.shards {
+		s.abandon()
+	}
+	for _, c := range slices.Clone(l.w.load.issuing) {
+		if c.life == l {
+			c.abort()
+		}
+	}
+}
+
+// readFast is the first half of the fast path. It reports whether op holds a result.
+func (l *life) readFast(o *operation) bool {
+	log := l.shards[o.key.shard].log
+	if o.incarnation = l.serving(); o.incarnation == 0 {
+		return false
+	}
+	found := log.current(o.Key)
+	if log.fault() != nil || found != nil && !found.Valid {
+		return false
+	}
+	if found == nil {
+		o.Evaluate(nil, false, nil)
+	} else {
+		o.Evaluate(found.Value, !found.Tombstone, nil)
+		o.read = found.Timestamp
+	}
+	return o.Status == kv.OK
+}
