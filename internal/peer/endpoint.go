@@ -86,9 +86,12 @@ func (e Endpoint) Serve(ctx context.Context, listener net.Listener, local func()
 		handshakes.Go(func() {
 			c, err := shake(ctx, conn, func() (*Conn, error) { return e.greetDialler(conn, local) })
 			waiting.remove(conn)
-			if err == nil {
+			switch {
+			case err == nil && c.purpose == check:
+				go c.answerCheck(ctx)
+			case err == nil:
 				go handle(c)
-			} else if refusal := new(*RefusedError); refused != nil && errors.As(err, refusal) {
+			case refused != nil && errors.As(err, new(*RefusedError)):
 				refused(err)
 			}
 		})

@@ -41,13 +41,14 @@ const (
 	Control                  // between a node and a CM
 	Heartbeat                // a Beacon at the node, a Probe at the CM
 	Admin                    // an operator's command: always TCP, whatever the settings
+	check                    // Endpoint.Check, which no handler sees
 )
 
 func (p Purpose) String() string {
-	if p > Admin {
+	if p > check {
 		return fmt.Sprintf("purpose %d", uint8(p))
 	}
-	return [...]string{"messages", "bulk", "control", "heartbeat", "admin"}[p]
+	return [...]string{"messages", "bulk", "control", "heartbeat", "admin", "check"}[p]
 }
 
 func (p Purpose) class() transport.Class {

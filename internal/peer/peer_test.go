@@ -183,6 +183,17 @@ func TestEitherEndMayRefuse(t *testing.T) {
 	wantRefusal(t, <-s.refused, "an old incarnation")
 }
 
+func TestCheckNeedsNoHandler(t *testing.T) {
+	e := Endpoint{Transport: renamed{tcp.New()}}
+	s, hello := serve(t, e, echo), nodeHello(1, 2)
+	if name, roundTrip, err := e.Check(t.Context(), s.addr, hello); name != "rdma" || roundTrip <= 0 || err != nil || len(s.remotes) > 0 {
+		t.Errorf("got %s, %v, %v, and the handler ran %d times", name, roundTrip, err, len(s.remotes))
+	}
+	hello.Settings = nil
+	_, _, err := e.Check(t.Context(), s.addr, hello)
+	wantRefusal(t, err, "shards")
+}
+
 func TestStrangersAreToldWhy(t *testing.T) {
 	s := serve(t, Endpoint{}, echo)
 	for input, want := range map[string]string{
