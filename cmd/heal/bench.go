@@ -1,5 +1,11 @@
 package main
 
-import "github.com/urfave/cli/v2"
+import (
+	"github.com/urfave/cli/v2"
 
-func benchCommands() []*cli.Command { return nil }
+	"github.com/healkv/heal/bench"
+)
+
+func benchCommands() []*cli.Command {
+	return bench.Commands(func(err error) error { return usageError{err} })
+}

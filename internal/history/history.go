@@ -4,6 +4,7 @@ package history
 
 import (
 	"math"
+	"slices"
 	"sync"
 
 	"github.com/anishathalye/porcupine"
@@ -66,6 +67,22 @@ func (r *Recorder) Note(text string, start, end int64) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.notes = append(r.notes, porcupine.Annotation{Tag: "faults", Start: start, End: end, Description: text})
+}
+
+// Until returns the history as it stood at a time: what had not ended by then has an unknown outcome.
+func (r *Recorder) Until(now int64) *Recorder {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	prefix := &Recorder{notes: slices.Clone(r.notes)}
+	for _, e := range r.events {
+		if e.done > now && !e.reply.refused() {
+			e.done, e.reply = never, reply{status: kv.Indeterminate}
+		}
+		if e.call <= now {
+			prefix.events = append(prefix.events, e)
+		}
+	}
+	return prefix
 }
 
 // Counts sorts a history's operations by how they ended.

@@ -102,6 +102,13 @@ func TestKeysAreIndependentAndCounted(t *testing.T) {
 	}
 }
 
+func TestUntilJudgesOnlyWhatHadEnded(t *testing.T) {
+	r := record([]step{{0, 9, set("a", kv.OK)}, {1, 2, get("a")}, {4, 6, get("")}})
+	if before, after := r.Until(5).Check(0), r.Until(6).Check(0); before != nil || after == nil {
+		t.Errorf("got %v before the stale read ended, and %v after", before, after)
+	}
+}
+
 func TestViolationExplainsItself(t *testing.T) {
 	r := record(inTurn(set("</script>", kv.OK), set("b", kv.OK), get("</script>")))
 	r.Note("kill node 2", 1, 2)

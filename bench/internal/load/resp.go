@@ -189,12 +189,15 @@ func statusOf(message []byte) (kv.Status, error) {
 	case "LOADING":
 		return kv.Loading, nil
 	case "TRYAGAIN":
+		if bytes.Contains(message, []byte("no space")) {
+			return kv.NoSpace, nil
+		}
 		return kv.TryAgain, nil
 	case "CLUSTERDOWN", "MASTERDOWN":
 		return kv.ClusterDown, nil
 	case "INDETERMINATE":
 		return kv.Indeterminate, nil
-	case "OOM", "NOSPACE":
+	case "OOM":
 		return kv.NoSpace, nil
 	}
 	switch {

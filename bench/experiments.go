@@ -1,0 +1,117 @@
+package bench
+
+import (
+	"errors"
+	"slices"
+	"strings"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/healkv/heal/bench/internal/experiment"
+	"github.com/healkv/heal/bench/internal/system"
+)
+
+func labFlags() []cli.Flag {
+	return slices.Concat(localFlags(3, "recovery"), outputFlags(), []cli.Flag{
+		systemFlag("all"),
+		&cli.BoolFlag{Name: "quick", Usage: "use tiny sizes, to try the command out"},
+		&cli.IntFlag{Name: "repeat", Value: 3, DefaultText: "3, or 1 with --quick", Usage: "take the median of `N` trials"},
+	})
+}
+
+// readLab fails at once if peers are needed and one is not installed.
+func readLab(c *cli.Context, needsPeers bool) (lab experiment.Lab, o *output, err error) {
+	lab = experiment.Lab{Quick: c.Bool("quick"), Repeats: c.Int("repeat")}
+	if lab.Quick && !c.IsSet("repeat") {
+		lab.Repeats = 1
+	}
+	if lab.Repeats < 1 || lab.Repeats > 100 {
+		return lab, nil, usagef("--repeat is %d; use 1 to 100", lab.Repeats)
+	}
+	if lab.Settings, err = localSettings(c, 3); err != nil {
+		return lab, nil, err
+	}
+	if lab.Systems, err = readSystems(c); err != nil {
+		return lab, nil, err
+	}
+	lab.Systems = slices.Compact(append([]string{system.Heal}, lab.Systems...))
+	if needsPeers {
+		if err := lab.Ready(); err != nil {
+			return lab, nil, err
+		}
+	}
+	if o, err = newOutput(c); err == nil {
+		lab.Progress = o.progress
+	}
+	return lab, o, err
+}
+
+func experimentCommand() *cli.Command {
+	command := &cli.Command{Name: "experiment", Usage: "measure recovery and its cost, on local clusters"}
+	add := func(name, summary string, experiments ...experiment.Experiment) {
+		command.Subcommands = append(command.Subcommands, &cli.Command{Name: name, Usage: summary, Flags: labFlags(),
+			Action: func(c *cli.Context) error { return runExperiments(c, experiments) }})
+	}
+	for _, e := range experiment.All {
+		add(e.Name, e.Summary, e)
+	}
+	add("all", "each of these in turn", experiment.All...)
+	return command
+}
+
+func runExperiments(c *cli.Context, experiments []experiment.Experiment) error {
+	lab, o, err := readLab(c, slices.ContainsFunc(experiments, func(e experiment.Experiment) bool { return e.Peers }))
+	if err != nil {
+		return err
+	}
+	for _, e := range experiments {
+		section, err := e.Run(c.Context, lab)
+		if err == nil {
+			err = o.add(section)
+		}
+		if err != nil {
+			return o.finish(err)
+		}
+	}
+	return o.finish(nil)
+}
+
+func rowNames() (names []string) {
+	for _, row := range experiment.Rows {
+		names = append(names, row.Name)
+	}
+	return names
+}
+
+func targetsCommand() *cli.Command {
+	return &cli.Command{
+		Name: "targets", Usage: "measure each speed target, beside the peers, and print figure beside target", Action: runTargets,
+		Description: "The rows are " + strings.Join(rowNames(), ", ") + ".",
+		Flags: append(labFlags(),
+			&cli.StringSliceFlag{Name: "row", DefaultText: "all", Usage: "measure only these `ROW,...`"},
+			&cli.StringSliceFlag{Name: "skip", Usage: "leave out these `ROW,...`"}),
+	}
+}
+
+func runTargets(c *cli.Context) error {
+	for _, name := range slices.Concat(c.StringSlice("row"), c.StringSlice("skip")) {
+		if !slices.Contains(rowNames(), name) {
+			return usagef("there is no row %q; use %s", name, strings.Join(rowNames(), ", "))
+		}
+	}
+	rows := slices.DeleteFunc(slices.Clone(experiment.Rows), func(row experiment.Row) bool {
+		return c.IsSet("row") && !slices.Contains(c.StringSlice("row"), row.Name) || slices.Contains(c.StringSlice("skip"), row.Name)
+	})
+	if len(rows) == 0 {
+		return usagef("--skip leaves no row to measure")
+	}
+	lab, o, err := readLab(c, slices.ContainsFunc(rows, func(row experiment.Row) bool { return row.Peers }))
+	if err != nil {
+		return err
+	}
+	section, err := lab.Targets(c.Context, rows)
+	if len(section.Rows) > 0 {
+		err = errors.Join(err, o.add(section))
+	}
+	return o.finish(err)
+}

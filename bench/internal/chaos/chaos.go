@@ -1,0 +1,103 @@
+// Package chaos injects faults into real processes under a recorded load, and
+// checks that clients saw nothing that the guarantees forbid.
+package chaos
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"slices"
+	"strings"
+
+	"github.com/healkv/heal/bench/internal/report"
+	"github.com/healkv/heal/bench/internal/system"
+	"github.com/healkv/heal/internal/config"
+	"github.com/healkv/heal/internal/history"
+)
+
+// Chaos describes a campaign.
+type Chaos struct {
+	Settings system.Settings
+	Models   []config.Persistency
+	Faults   int // in all, shared among the models
+	// Seed fixes which faults come in which order. How they interleave with the load differs from run to run.
+	Seed     uint64
+	Link     *Link // if set, it also goes down and up
+	Progress *report.Progress
+}
+
+// campaign is the part of one model, on one cluster.
+type campaign struct {
+	Chaos
+	cluster *system.Local
+	random  *rand.Rand
+	faults  []fault // those that apply here
+
+	injected        map[string]int
+	done, rounds    int
+	excused, writes int
+	operations      history.Counts
+}
+
+// Run stops at the first failure, and then keeps that cluster's directory.
+func (c Chaos) Run(ctx context.Context) (report.Section, error) {
+	section := report.Section{Name: "chaos", Title: fmt.Sprintf("%d faults, seed %d: every check passed", c.Faults, c.Seed),
+		Header: []string{"model", "faults", "rounds", "answered", "refused", "unknown", "keys read back", "rounds with a permitted loss"}}
+	injected := map[string]int{}
+	for i, model := range c.Models {
+		share := (c.Faults + len(c.Models) - 1 - i) / len(c.Models)
+		if share == 0 {
+			continue
+		}
+		part := &campaign{Chaos: c, injected: injected, random: rand.New(rand.NewPCG(c.Seed, uint64(i)))}
+		if err := part.run(ctx, model, share); err != nil {
+			return section, fmt.Errorf("%s, seed %d: %w", model, c.Seed, err)
+		}
+		row := []string{string(model)}
+		for _, n := range []int{part.done, part.rounds, part.operations.Answered, part.operations.NotApplied, part.operations.Unknown, part.writes, part.excused} {
+			row = append(row, report.Count(int64(n)))
+		}
+		section.AddRow(row...)
+	}
+	var kinds []string
+	for _, name := range slices.Sorted(maps.Keys(injected)) {
+		kinds = append(kinds, fmt.Sprintf("%s %d", name, injected[name]))
+	}
+	section.Notes = []string{"Faults: " + strings.Join(kinds, ", ") + ".",
+		"SIGKILL leaves the page cache whole, so this cannot show a missing flush."}
+	return section, nil
+}
+
+func (c *campaign) run(ctx context.Context, model config.Persistency, faults int) (err error) {
+	settings := c.Settings.With(func(cfg *config.Config) { cfg.Persistency = model })
+	settings.Proxies = true
+	if c.cluster, err = system.StartHeal(ctx, settings); err != nil {
+		return err
+	}
+	defer c.cluster.Close()
+	info, err := c.cluster.Info(ctx, 1)
+	if err != nil {
+		return err
+	}
+	c.Progress.Step("%d faults on %s", faults, system.Describe(info))
+	c.faults = faultsFor(info.Transport == "rdma", c.Link != nil)
+	for c.done < faults {
+		c.rounds++
+		r := newRound(c)
+		if err := r.run(ctx, min(1+c.random.IntN(3), faults-c.done)); err != nil {
+			if ctx.Err() != nil {
+				return context.Cause(ctx)
+			}
+			c.cluster.Keep = true
+			return fmt.Errorf("round %d (%s): %w\nthe logs and the data are kept in %s",
+				c.rounds, strings.Join(r.story, "; "), err, c.cluster.Dir())
+		}
+		c.Progress.Status("  %d of %d faults, %s operations checked", c.done, faults, report.Count(int64(c.operations.Answered)))
+	}
+	if c.writes == 0 {
+		return errors.New("no recorded write was acknowledged, so nothing could be checked")
+	}
+	return nil
+}

@@ -1,0 +1,165 @@
+package chaos
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"time"
+
+	"github.com/healkv/heal/bench/internal/ledger"
+	"github.com/healkv/heal/bench/internal/load"
+	"github.com/healkv/heal/internal/cluster"
+	"github.com/healkv/heal/internal/config"
+	"github.com/healkv/heal/internal/history"
+	"github.com/healkv/heal/internal/kv"
+)
+
+const checkTimeout = time.Minute
+
+// round is a few faults on keys of its own, from one healthy cluster to the next.
+// That bounds the history, whose check can take exponential time.
+type round struct {
+	*campaign
+	clients *clients
+	busy    map[*cluster.Member]bool // under a fault now
+	story   []string
+	// firstRestart is the earliest moment at which a loss could show; 0 if no node was restarted.
+	firstRestart int64
+}
+
+func newRound(c *campaign) *round { return &round{campaign: c, busy: map[*cluster.Member]bool{}} }
+
+func (r *round) run(ctx context.Context, faults int) error {
+	h := r.cluster
+	ctx, cancel := context.WithTimeout(ctx, 4*h.Patience())
+	defer cancel()
+	before, err := r.infos(ctx)
+	if err != nil {
+		return err
+	}
+	target := h.Dialers(h.Nodes()...)
+	writes, err := ledger.Start(ctx, target, fmt.Sprint("ledger", r.rounds), h.Config.Persistency)
+	if err != nil {
+		return err
+	}
+	defer func() { cancel(); writes.Stop() }()
+	r.clients = startClients(ctx, target, fmt.Sprint("round", r.rounds), r.random.Uint64())
+	defer func() { cancel(); _ = r.clients.stop() }()
+
+	if err := r.disturb(ctx, faults); err != nil {
+		return err
+	}
+	if err := r.settle(ctx); err != nil {
+		return fmt.Errorf("the cluster did not heal: %w", err)
+	}
+	r.idle(ctx, 0.3)
+	writes.Stop()
+	if err := errors.Join(r.clients.stop(), r.clients.readAll(ctx), r.settle(ctx)); err != nil {
+		return err
+	}
+	after, err := r.infos(ctx)
+	if err != nil {
+		return err
+	}
+	return r.check(ctx, writes, r.firstRestart > 0 && h.Config.Persistency != config.Synch && !someoneStayed(before, after))
+}
+
+func (r *round) settle(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, r.cluster.Patience())
+	defer cancel()
+	return r.cluster.Settle(ctx)
+}
+
+// idle lets the load run for a random time of up to so many leases.
+func (r *round) idle(ctx context.Context, leases float64) {
+	share := r.random.Float64()
+	_ = load.Sleep(ctx, time.Duration(share*leases*float64(r.cluster.Config.Lease))) // the next wait reports an interruption
+}
+
+// disturb injects faults. One may begin while the last still holds, or while its victim catches up.
+func (r *round) disturb(ctx context.Context, faults int) (err error) {
+	var holding []func() error
+	lift := func() {
+		for _, undo := range holding {
+			err = errors.Join(err, undo())
+		}
+		holding = nil
+		clear(r.busy)
+	}
+	defer lift()
+	for range faults {
+		r.idle(ctx, 0.6)
+		f, start := r.pick(), r.clients.now()
+		victims, undo, failed := f.inject(ctx, r)
+		if failed != nil {
+			return fmt.Errorf("%s: %w", f.name, failed)
+		}
+		text := fmt.Sprint(f.name, " ", victims)
+		r.story, r.done = append(r.story, text), r.done+1
+		r.injected[f.name]++
+		holding = append(holding, func() error {
+			r.clients.history.Note(text, start, r.clients.now())
+			return undo()
+		})
+		if r.idle(ctx, 3); r.random.IntN(3) > 0 || len(r.free()) < 2 {
+			if lift(); err != nil {
+				return err
+			}
+		}
+	}
+	return ctx.Err()
+}
+
+func (r *round) infos(ctx context.Context) (all []kv.Info, err error) {
+	for _, m := range r.cluster.Nodes() {
+		info, err := r.cluster.Info(ctx, m.ID)
+		if err != nil {
+			return nil, errors.Join(err, r.cluster.Crashed())
+		}
+		all = append(all, info)
+	}
+	return all, nil
+}
+
+// someoneStayed reports whether a node was a member throughout, and so held every completed write in memory.
+func someoneStayed(before, after []kv.Info) bool {
+	for i, b := range before {
+		if a := after[i]; a.Incarnation == b.Incarnation && a.Counters.Removals == b.Counters.Removals {
+			return true
+		}
+	}
+	return false
+}
+
+// check holds the round to linearizability and to every acknowledgement. If all
+// members may have died under a model that can then lose writes, and it did, it
+// is held to linearizability until the first restart, and to the model's promise.
+func (r *round) check(ctx context.Context, writes *ledger.Ledger, mayLose bool) error {
+	h, recorded := r.cluster, &r.clients.history
+	target := h.Dialers(h.Nodes()...)
+	illegal := recorded.Check(checkTimeout)
+	keys, missing := writes.Verify(ctx, target, ledger.Acknowledged)
+	if mayLose && (illegal != nil || missing != nil) {
+		r.excused++
+		illegal = recorded.Until(r.firstRestart).Check(checkTimeout)
+		keys, missing = writes.Verify(ctx, target, ledger.Durable)
+	}
+	var violation *history.Violation
+	if errors.As(illegal, &violation) {
+		path := filepath.Join(h.Dir(), "history.html")
+		illegal = errors.Join(fmt.Errorf("%w\nits picture is %s", illegal, path), violation.WritePicture(path))
+	}
+	if err := errors.Join(illegal, missing); err != nil {
+		return err
+	}
+	counts := recorded.Counts()
+	r.writes += keys
+	r.operations.Answered += counts.Answered
+	r.operations.NotApplied += counts.NotApplied
+	r.operations.Unknown += counts.Unknown
+	ctx, cancel := context.WithTimeout(ctx, h.Patience())
+	defer cancel()
+	_, err := h.WaitDigestsAgree(ctx)
+	return errors.Join(err, r.settle(ctx))
+}

@@ -1,0 +1,194 @@
+package experiment
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"runtime"
+	"time"
+
+	"github.com/healkv/heal/bench/internal/embedded"
+	"github.com/healkv/heal/bench/internal/load"
+	"github.com/healkv/heal/bench/internal/report"
+	"github.com/healkv/heal/bench/internal/system"
+	"github.com/healkv/heal/bench/internal/workload"
+	"github.com/healkv/heal/internal/config"
+	"github.com/healkv/heal/internal/kv"
+)
+
+// These are the targets that need no peer.
+
+// counters adds up those of all nodes.
+func counters(ctx context.Context, h *system.Local) (sum kv.Counters, err error) {
+	for _, m := range h.Nodes() {
+		info, err := h.Info(ctx, m.ID)
+		if err != nil {
+			return sum, errors.Join(err, h.Crashed())
+		}
+		c := info.Counters
+		sum.Writes, sum.Removals, sum.MessagesSent = sum.Writes+c.Writes, sum.Removals+c.Removals, sum.MessagesSent+c.MessagesSent
+		sum.Sends, sum.Doorbells, sum.CgoCalls = sum.Sends+c.Sends, sum.Doorbells+c.Doorbells, sum.CgoCalls+c.CgoCalls
+		sum.ReceiverNotReady = max(sum.ReceiverNotReady, c.ReceiverNotReady) // it is the shared port's
+	}
+	return sum, nil
+}
+
+// saturate returns the nodes' counters before and after a load.
+func (l Lab) saturate(ctx context.Context, medium config.Medium, o load.Options) (before, after kv.Counters, err error) {
+	w := workload.Mixed(size[int64](l, 100_000, 2000))
+	o.OnSample = l.Progress.Sampling()
+	err = l.withHeal(ctx, l.on(medium), w.Records, func(h *system.Local) error {
+		if before, err = counters(ctx, h); err != nil {
+			return err
+		}
+		if _, err = load.Measure(ctx, h.Target(), w, o); err != nil {
+			return err
+		}
+		after, err = counters(ctx, h)
+		return err
+	})
+	return before, after, err
+}
+
+func (l Lab) falseRemovalRow(ctx context.Context) ([]line, error) {
+	duration := size(l, 10*time.Minute, time.Second)
+	_, after, err := l.saturate(ctx, config.MediumFile, load.Options{Clients: 96, Pipeline: 16, Duration: duration})
+	return []line{{fmt.Sprintf("removals in %v at saturation, file", duration), fmt.Sprint(after.Removals), "0", after.Removals == 0}}, err
+}
+
+func (l Lab) batchingRow(ctx context.Context) ([]line, error) {
+	before, after, err := l.saturate(ctx, config.MediumEmulated, load.Options{Clients: 12, Pipeline: 256, Duration: size(l, 5*time.Second, time.Second)})
+	per := func(a, b uint64) float64 { return ratio(int64(a), int64(b)) }
+	writes, batch := after.Writes-before.Writes, per(after.MessagesSent-before.MessagesSent, after.Sends-before.Sends)
+	if after.Doorbells == 0 {
+		return []line{{what: "messages per write to a socket; the targets are for --transport rdma", figure: report.Number(batch)}}, err
+	}
+	calls, doorbells := per(after.CgoCalls-before.CgoCalls, writes), per(after.Doorbells-before.Doorbells, writes)
+	return []line{
+		{"messages per SEND", report.Number(batch), "at least 16", batch >= 16},
+		{"cgo calls per write, all nodes together", report.Number(calls), "at most 0.25", calls <= 0.25},
+		{"doorbells per write, all nodes together", report.Number(doorbells), "at most 0.25", doorbells <= 0.25},
+		{"receiver-not-ready retries", fmt.Sprint(after.ReceiverNotReady), "0", after.ReceiverNotReady == 0},
+	}, err
+}
+
+func (l Lab) catchUpKeys() int64 { return keysIn(size[int64](l, 20e6, 2e5)) }
+
+func (o outage) line(what string, most time.Duration) line {
+	return line{fmt.Sprintf("%s, emulated (%s, %s)", what, o.Kind, report.Bytes(o.Bytes)), report.Duration(o.Total), "at most " + report.Duration(most), o.Total <= most}
+}
+
+func (l Lab) catchUpRow(ctx context.Context) (lines []line, err error) {
+	missed := l.catchUpKeys()
+	err = l.withHeal(ctx, l.on(config.MediumEmulated), 2*missed, func(h *system.Local) error {
+		idle, err := l.outage(ctx, h, func() error { return l.fill(ctx, h, missed, 0) })
+		if err != nil {
+			return err
+		}
+		// The load keeps to the keys that are missed anyway, and to the nodes that stay.
+		stay := h.Dialers(h.Nodes()[:len(h.Nodes())-1]...)
+		run, err := load.Start(ctx, stay, workload.Mixed(missed), load.Options{Clients: 96, Pipeline: 1})
+		if err != nil {
+			return err
+		}
+		defer run.Abort()
+		loaded, err := l.outage(ctx, h, func() error { return l.fill(ctx, h, missed, 0) })
+		if err != nil {
+			return err
+		}
+		lines = []line{idle.line("idle", 60*time.Millisecond), loaded.line("under 96 connections", 120*time.Millisecond)}
+		_, err = run.Stop()
+		return err
+	})
+	return lines, err
+}
+
+func (l Lab) fullCopyRow(ctx context.Context) (lines []line, err error) {
+	err = l.withHeal(ctx, l.on(config.MediumEmulated), 100*l.catchUpKeys(), func(h *system.Local) error {
+		incremental, err := l.outage(ctx, h, func() error { return l.fill(ctx, h, l.catchUpKeys(), 0) })
+		if err != nil {
+			return err
+		}
+		full, err := l.outage(ctx, h, func() error { return os.RemoveAll(h.NodeConfig(len(h.Nodes())).Dir) })
+		faster := ratio(full.Total, incremental.Total)
+		lines = []line{
+			{what: fmt.Sprintf("a wiped node, emulated (%s, %s)", full.Kind, report.Bytes(full.Bytes)), figure: report.Duration(full.Total)},
+			{fmt.Sprintf("against %s in %s (%s)", report.Bytes(incremental.Bytes), report.Duration(incremental.Total), incremental.Kind),
+				times(faster) + " slower", "at least 50x", faster >= 50},
+		}
+		return err
+	})
+	return lines, err
+}
+
+func (l Lab) inside(ctx context.Context, name string, clients int) (*load.Result, error) {
+	w, err := workload.Open(name)
+	if err != nil {
+		return nil, err
+	}
+	w.Records = size[int64](l, 100_000, 2000)
+	duration := size(l, 3*time.Second, 300*time.Millisecond)
+	job := embedded.Job{Source: name, Workload: w, Progress: l.Progress,
+		Options: load.Options{Clients: clients, Pipeline: load.MaxPipeline, Warmup: duration / 3, Duration: duration}}
+	return repeat(l, func(r *load.Result) float64 { return r.Throughput }, func(int) (*load.Result, error) {
+		return job.RunLocal(ctx, l.on(config.MediumEmulated))
+	})
+}
+
+func (l Lab) embeddedRow(ctx context.Context) ([]line, error) {
+	mixed, err := l.inside(ctx, "mixed", 8)
+	if err != nil {
+		return nil, err
+	}
+	reads, err := l.inside(ctx, "c", 1)
+	if err != nil {
+		return nil, err
+	}
+	perCore := reads.Throughput / float64(min(runtime.NumCPU(), cmp.Or(l.Settings.Nodes, 3)))
+	allocations := ratio(int64(mixed.Allocations), mixed.Operations)
+	return []line{
+		{"clients inside the nodes, emulated", report.Number(mixed.Throughput) + "/s", "at least 1,500,000/s", mixed.Throughput >= 1.5e6},
+		{"reads alone, per core", report.Number(perCore) + "/s", "at least 10,000,000/s", perCore >= 1e7},
+		// Timers and reporting allocate now and then; one per batch would be 0.004.
+		{"allocations per operation, whole process", report.Number(allocations), "none: under 0.001", allocations < 0.001},
+	}, nil
+}
+
+func (l Lab) memoryRow(ctx context.Context) (lines []line, err error) {
+	records := size[int64](l, 10_000_000, 50_000)
+	err = l.withHeal(ctx, l.on(config.MediumEmulated), records, func(h *system.Local) error {
+		info, err := h.Info(ctx, 1)
+		if err != nil {
+			return err
+		}
+		anonymous, err := system.AnonymousMemory(h.Node(1).Process().PID())
+		// The index is anonymous memory unless it was mapped from a snapshot.
+		index, rest := ratio(info.IndexBytes, records), ratio(max(anonymous-info.IndexBytes, 0), records)
+		header := ratio(info.LiveBytes, records) - workload.KeyBytes - valueBytes
+		total := index + header + rest
+		lines = []line{{fmt.Sprintf("bytes per key beyond key and value, %s keys", report.Count(records)),
+			fmt.Sprintf("%.1f (index %.1f, log %.1f, other %.1f)", total, index, header, rest), "at most 64", total <= 64}}
+		return err
+	})
+	return lines, err
+}
+
+func (l Lab) idleRow(ctx context.Context) (lines []line, err error) {
+	err = l.withHeal(ctx, l.on(config.MediumFile), 1000, func(h *system.Local) error {
+		span, pid := size(l, 5*time.Second, 300*time.Millisecond), h.Node(1).Process().PID()
+		if err := load.Sleep(ctx, span/5); err != nil {
+			return err
+		}
+		before, err := system.CPUTime(pid)
+		if err := errors.Join(err, load.Sleep(ctx, span)); err != nil {
+			return err
+		}
+		after, err := system.CPUTime(pid)
+		share := ratio(after-before, span)
+		lines = []line{{"an idle node's share of a core", report.Percent(share), "under 5%", share < 0.05}}
+		return err
+	})
+	return lines, err
+}

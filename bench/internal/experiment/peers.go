@@ -1,0 +1,223 @@
+package experiment
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/healkv/heal/bench/internal/load"
+	"github.com/healkv/heal/bench/internal/report"
+	"github.com/healkv/heal/bench/internal/system"
+	"github.com/healkv/heal/bench/internal/workload"
+	"github.com/healkv/heal/internal/config"
+)
+
+const noFailover = "Redis has no write stall to compare: without Sentinel nothing replaces its primary."
+
+// compare measures each of systems in turn, alone on the machine.
+func compare[T any](l Lab, systems []string, what string, measure func(name string) (T, error)) (map[string]T, error) {
+	figures := map[string]T{}
+	for _, name := range systems {
+		l.Progress.Step("  %s of %s", what, name)
+		figure, err := measure(name)
+		if err != nil {
+			return nil, err
+		}
+		figures[name] = figure
+	}
+	return figures, nil
+}
+
+// closedLoop returns the runs of so many clients without pipelining.
+func (l Lab) closedLoop(ctx context.Context, name string, clients int) (results []*load.Result, err error) {
+	w := workload.Mixed(size[int64](l, 10_000, 500))
+	o := load.Options{Clients: clients, Pipeline: 1, Duration: size(l, 3*time.Second, 300*time.Millisecond)}
+	o.Warmup = o.Duration
+	if name == system.ZooKeeper { // the JVM is slow until it has compiled its hot paths
+		o.Warmup *= 4
+	}
+	err = l.with(ctx, name, l.on(config.MediumFile), w.Records, func(s system.System) error {
+		for range l.Repeats {
+			o.OnSample = l.Progress.Sampling()
+			result, err := load.Measure(ctx, s.Target(), w, o)
+			if err != nil {
+				return err
+			}
+			results, o.Warmup = append(results, result), o.Duration/10
+		}
+		return nil
+	})
+	return results, err
+}
+
+func medianOf[T ~int64 | ~float64](results []*load.Result, figure func(*load.Result) T) T {
+	var figures []T
+	for _, result := range results {
+		figures = append(figures, figure(result))
+	}
+	return median(figures)
+}
+
+func (l Lab) throughputs(ctx context.Context) (map[string]float64, error) {
+	return compare(l, l.Systems, "throughput", func(name string) (float64, error) {
+		results, err := l.closedLoop(ctx, name, 96)
+		if err != nil {
+			return 0, err
+		}
+		return medianOf(results, func(r *load.Result) float64 { return r.Throughput }), nil
+	})
+}
+
+type rejoin struct {
+	took  time.Duration // from the start of the process to its first read of the last write
+	bytes int64
+}
+
+// rejoinKeys is the size of the store. The node misses half as many writes, to a tenth of the keys.
+func (l Lab) rejoinKeys() int64 { return size[int64](l, 100_000, 1000) }
+
+func (l Lab) rejoin(ctx context.Context, name string, records int64) (r rejoin, err error) {
+	err = l.with(ctx, name, l.on(config.MediumFile), records, func(s system.System) error {
+		r, err = repeat(l, func(r rejoin) time.Duration { return r.took }, func(trial int) (r rejoin, err error) {
+			leader, err := s.Leader(ctx)
+			if err != nil {
+				return r, err
+			}
+			victim, last := (leader+3+2)%3, fmt.Sprint("trial ", trial)
+			s.Kill(victim)
+			if err := settle(ctx, s); err != nil {
+				return r, err
+			}
+			if err := l.fill(ctx, s, l.rejoinKeys()/10, l.rejoinKeys()/2); err != nil {
+				return r, err
+			}
+			if err := system.Put(ctx, s.Target(), "last", last); err != nil {
+				return r, err
+			}
+			started, err := s.Restart(victim)
+			if err != nil {
+				return r, err
+			}
+			if err := system.AwaitValue(ctx, s, victim, "last", last); err != nil {
+				return r, err
+			}
+			r.took = time.Since(started)
+			if r.bytes, err = s.Received(ctx, victim); err != nil {
+				return r, err
+			}
+			return r, settle(ctx, s)
+		})
+		return err
+	})
+	return r, err
+}
+
+func (l Lab) rejoins(ctx context.Context) (map[string]rejoin, error) {
+	return compare(l, l.Systems, "rejoin", func(name string) (rejoin, error) { return l.rejoin(ctx, name, l.rejoinKeys()) })
+}
+
+func settle(ctx context.Context, s system.System) error {
+	if h, ok := s.(*system.Local); ok {
+		return h.Settle(ctx)
+	}
+	_, err := s.Leader(ctx)
+	return err
+}
+
+// stalls kills the leader under load. heal has none, so each node has its turn and the worst counts.
+func (l Lab) stalls(ctx context.Context) (map[string]time.Duration, error) {
+	settings, w := l.on(config.MediumFile), workload.Mixed(size[int64](l, 2000, 200))
+	settings.Impatient = true
+	systems := slices.DeleteFunc(slices.Clone(l.Systems), func(name string) bool { return name == system.Redis })
+	return compare(l, systems, "write stall", func(name string) (worst time.Duration, err error) {
+		err = l.with(ctx, name, settings, w.Records, func(s system.System) error {
+			turns := 1
+			if name == system.Heal {
+				turns = len(s.Target())
+			}
+			for turn := range turns {
+				stall, err := repeat(l, func(d time.Duration) time.Duration { return d }, func(int) (time.Duration, error) {
+					return l.stall(ctx, s, w, turn)
+				})
+				if err != nil {
+					return err
+				}
+				worst = max(worst, stall)
+			}
+			return nil
+		})
+		return worst, err
+	})
+}
+
+func (l Lab) stall(ctx context.Context, s system.System, w *workload.Workload, victim int) (time.Duration, error) {
+	leader, err := s.Leader(ctx)
+	if err != nil {
+		return 0, err
+	} else if leader >= 0 {
+		victim = leader
+	}
+	run, err := load.Start(ctx, s.Target(), w, load.Options{Clients: 12, Pipeline: 1, Interval: 20 * time.Millisecond})
+	if err != nil {
+		return 0, err
+	}
+	defer run.Abort()
+	lead := size(l, time.Second, 200*time.Millisecond)
+	if err := load.Sleep(ctx, lead); err != nil {
+		return 0, err
+	}
+	killed := run.Now()
+	s.Kill(victim)
+	// The stall is over, for some client at least, once this write succeeds.
+	if err := system.Put(ctx, s.Target(), "last", "after the kill"); err != nil {
+		return 0, err
+	}
+	resumed := run.Now()
+	if err := load.Sleep(ctx, lead/2); err != nil {
+		return 0, err
+	}
+	result, err := run.Stop()
+	if err != nil {
+		return 0, err
+	}
+	if _, err := s.Restart(victim); err != nil {
+		return 0, err
+	}
+	return result.WriteStall(killed, resumed+lead/2), settle(ctx, s)
+}
+
+func (l Lab) peers(ctx context.Context) (report.Section, error) {
+	section := report.Section{Title: "Beside the peers",
+		Header: []string{"system", "operations per second", "start to first fresh read", "bytes to the returning node", "write stall"},
+		Notes: []string{l.describe(l.on(config.MediumFile), false), system.PeerNote, noFailover,
+			fmt.Sprintf("Throughput is that of 96 connections without pipelining, 80%% reads. The returning node holds %s keys and missed %s writes to %s of them.",
+				report.Count(l.rejoinKeys()), report.Count(l.rejoinKeys()/2), report.Count(l.rejoinKeys()/10))}}
+	throughputs, err := l.throughputs(ctx)
+	if err != nil {
+		return section, err
+	}
+	rejoins, err := l.rejoins(ctx)
+	if err != nil {
+		return section, err
+	}
+	stalls, err := l.stalls(ctx)
+	if err != nil {
+		return section, err
+	}
+	plot := report.Plot{Title: "How many times worse than heal", YLabel: "times; below 1 is better than heal", LogY: true,
+		Categories: []string{"throughput", "rejoin time", "bytes sent", "write stall"}}
+	for _, name := range l.Systems {
+		r, own := rejoins[name], rejoins[system.Heal]
+		ratios, stall := []float64{throughputs[system.Heal] / throughputs[name], ratio(r.took, own.took), ratio(r.bytes, own.bytes)}, "-"
+		if took, ok := stalls[name]; ok {
+			ratios, stall = append(ratios, ratio(took, stalls[system.Heal])), report.Duration(took)
+		}
+		section.AddRow(name, report.Number(throughputs[name]), report.Duration(r.took), report.Bytes(r.bytes), stall)
+		plot.Series = append(plot.Series, report.Series{Name: name, Y: ratios})
+	}
+	section.Plots = []report.Plot{plot}
+	return section, nil
+}
+
+func ratio[T ~int64](a, b T) float64 { return float64(a) / float64(max(b, 1)) }

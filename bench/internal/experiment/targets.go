@@ -1,0 +1,156 @@
+package experiment
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/healkv/heal/bench/internal/load"
+	"github.com/healkv/heal/bench/internal/report"
+	"github.com/healkv/heal/bench/internal/system"
+	"github.com/healkv/heal/bench/internal/workload"
+	"github.com/healkv/heal/internal/config"
+)
+
+// line is one figure beside its target. Without a target it is only shown.
+type line struct {
+	what, figure, target string
+	met                  bool
+}
+
+// Row is a group of targets that one measurement decides.
+type Row struct {
+	Name    string
+	Peers   bool
+	measure func(Lab, context.Context) ([]line, error)
+}
+
+// Rows lists the speed targets.
+var Rows = []Row{
+	{"throughput", true, Lab.throughputRow},
+	{"latency", true, Lab.latencyRow},
+	{"rejoin", true, Lab.rejoinRow},
+	{"rejoin-large", false, Lab.rejoinLargeRow},
+	{"stall", true, Lab.stallRow},
+	{"false-removal", false, Lab.falseRemovalRow},
+	{"catch-up", false, Lab.catchUpRow},
+	{"full-copy", false, Lab.fullCopyRow},
+	{"embedded", false, Lab.embeddedRow},
+	{"tracking", false, Lab.trackingRow},
+	{"memory", false, Lab.memoryRow},
+	{"idle", false, Lab.idleRow},
+	{"batching", false, Lab.batchingRow},
+}
+
+// Targets measures rows. After an error the section holds the rows before it.
+func (l Lab) Targets(ctx context.Context, rows []Row) (report.Section, error) {
+	section := report.Section{Name: "targets", Title: "Speed targets", Header: []string{"row", "what", "measured", "target", ""},
+		Notes: []string{l.describe(l.Settings, false) + " Where the medium is auto, each row takes the one it names.", l.note()}}
+	if len(l.Systems) > 1 && slices.ContainsFunc(rows, func(r Row) bool { return r.Peers }) {
+		section.Notes = append(section.Notes, system.PeerNote)
+	}
+	for _, row := range rows {
+		l.Progress.Step("%s", row.Name)
+		bounded, cancel := context.WithTimeout(ctx, limit)
+		lines, err := row.measure(l, bounded)
+		if cancel(); err != nil {
+			return section, fmt.Errorf("%s: %w", row.Name, err)
+		}
+		for _, line := range lines {
+			section.AddRow(row.Name, line.what, line.figure, line.target, l.verdict(line))
+		}
+	}
+	return section, nil
+}
+
+func (l Lab) verdict(line line) string {
+	switch {
+	case line.target == "":
+		return ""
+	case l.Quick:
+		return "not judged"
+	case line.met:
+		return "met"
+	}
+	return "MISSED"
+}
+
+func times(x float64) string { return report.Number(x) + "x" }
+
+func (l Lab) throughputRow(ctx context.Context) ([]line, error) {
+	rates, err := l.throughputs(ctx)
+	lines := []line{{what: "96 connections, no pipelining, file", figure: report.Number(rates[system.Heal]) + "/s"}}
+	for _, name := range l.Systems[1:] {
+		got, want := rates[system.Heal]/rates[name], map[string]float64{system.Etcd: 6, system.ZooKeeper: 4, system.Redis: 1}[name]
+		lines = append(lines, line{fmt.Sprintf("against %s, %s/s", name, report.Number(rates[name])), times(got), "at least " + times(want), got >= want})
+	}
+	return lines, err
+}
+
+func (l Lab) latencyRow(ctx context.Context) (lines []line, err error) {
+	results, err := compare(l, l.Systems, "latency", func(name string) ([]*load.Result, error) { return l.closedLoop(ctx, name, 1) })
+	if err != nil {
+		return nil, err
+	}
+	for _, kind := range []workload.Kind{workload.Read, workload.Update} {
+		middle := func(name string) time.Duration {
+			return medianOf(results[name], func(r *load.Result) time.Duration { return r.Latency(kind).P50 })
+		}
+		lines = append(lines, line{what: fmt.Sprintf("one client's median %s, file", kind), figure: report.Duration(middle(system.Heal))})
+		for _, name := range l.Systems[1:] {
+			share := ratio(middle(system.Heal), middle(name))
+			next := line{what: fmt.Sprintf("against %s, %s", name, report.Duration(middle(name))), figure: times(share), met: share <= 1}
+			if name == system.Redis {
+				next.target = "at most 1x"
+			}
+			lines = append(lines, next)
+		}
+	}
+	return lines, nil
+}
+
+func (l Lab) rejoinRow(ctx context.Context) ([]line, error) {
+	rejoins, err := l.rejoins(ctx)
+	own := rejoins[system.Heal].took
+	lines := []line{{what: fmt.Sprintf("start to first fresh read, %s keys, file", report.Count(l.rejoinKeys())), figure: report.Duration(own)}}
+	for _, name := range l.Systems[1:] {
+		faster := ratio(rejoins[name].took, own)
+		lines = append(lines, line{fmt.Sprintf("against %s, %s", name, report.Duration(rejoins[name].took)), times(faster) + " faster", "at least 10x", faster >= 10})
+	}
+	return lines, err
+}
+
+func (l Lab) rejoinLargeRow(ctx context.Context) ([]line, error) {
+	small, err := l.rejoin(ctx, system.Heal, l.rejoinKeys())
+	if err != nil {
+		return nil, err
+	}
+	large, err := l.rejoin(ctx, system.Heal, 100*l.rejoinKeys())
+	longer := ratio(large.took, small.took)
+	return []line{
+		{what: fmt.Sprintf("start to first fresh read, %s keys, file", report.Count(100*l.rejoinKeys())), figure: report.Duration(large.took)},
+		{"against a hundredth of the keys, " + report.Duration(small.took), times(longer), "at most 2x", longer <= 2},
+	}, err
+}
+
+func (l Lab) stallRow(ctx context.Context) ([]line, error) {
+	stalls, err := l.stalls(ctx)
+	own, most := stalls[system.Heal], l.Settings.Config().Lease+25*time.Millisecond
+	lines := []line{{"write stall after the worst node is killed, file", report.Duration(own), "at most " + report.Duration(most), own <= most}}
+	for _, name := range l.Systems[1:] {
+		if stall, ok := stalls[name]; ok {
+			lines = append(lines, line{what: fmt.Sprintf("against %s, %s", name, report.Duration(stall)), figure: times(ratio(stall, own)) + " shorter"})
+		}
+	}
+	return lines, err
+}
+
+func (l Lab) trackingRow(ctx context.Context) ([]line, error) {
+	t, err := l.tracking(ctx, l.on(config.MediumEmulated))
+	if err != nil {
+		return nil, err
+	}
+	cost := median(t.costs)
+	return []line{{"cost of recovery support, emulated", fmt.Sprintf("%s (%s)", report.Percent(cost), t.spread()), "under 2%", cost < 0.02}}, nil
+}

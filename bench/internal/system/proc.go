@@ -1,0 +1,60 @@
+package system
+
+import (
+	"bytes"
+	"fmt"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+)
+
+// receivedOverTCP adds up the kernel's counts for a process's open connections,
+// but for its clients'. What came over one that has closed is not in it.
+func receivedOverTCP(pid int, clientAddress string) (total int64, err error) {
+	descriptors, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", pid)) // the pattern is sound
+	owned := map[string]bool{}
+	for _, path := range descriptors {
+		if name, err := os.Readlink(path); err == nil {
+			owned[name] = true
+		}
+	}
+	clientPort := netip.MustParseAddrPort(clientAddress).Port()
+	for _, family := range []uint8{unix.AF_INET, unix.AF_INET6} {
+		sockets, err := netlink.SocketDiagTCPInfo(family)
+		if err != nil && family == unix.AF_INET {
+			return 0, fmt.Errorf("reading TCP's counters: %w", err)
+		}
+		for _, s := range sockets {
+			if owned[fmt.Sprintf("socket:[%d]", s.InetDiagMsg.INode)] && s.InetDiagMsg.ID.SourcePort != clientPort && s.TCPInfo != nil {
+				total += int64(s.TCPInfo.Bytes_received)
+			}
+		}
+	}
+	return total, nil
+}
+
+// CPUTime is how long a process has run, in user and kernel mode.
+func CPUTime(pid int) (time.Duration, error) {
+	// This is the id that clock_getcpuclockid gives: unlike /proc's ticks, it is exact.
+	var spent unix.Timespec
+	err := unix.ClockGettime(int32(^pid<<3|2), &spent)
+	return time.Duration(spent.Nano()), err
+}
+
+// AnonymousMemory is how much of a process's resident memory no file backs.
+func AnonymousMemory(pid int) (int64, error) {
+	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
+	if err != nil {
+		return 0, err
+	}
+	_, rest, _ := bytes.Cut(status, []byte("RssAnon:"))
+	kibibytes, _, _ := strings.Cut(strings.TrimSpace(string(rest)), " ")
+	size, err := strconv.ParseInt(kibibytes, 10, 64)
+	return size << 10, err
+}
