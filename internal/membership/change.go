@@ -79,11 +79,12 @@ func (m *Manager) condemn() {
 	}
 }
 
-// survivable reports whether a live, durable member would remain without p.
+// survivable reports whether a live, durable member would remain without p and those condemned already.
 func (m *Manager) survivable(p *view.Participant) bool {
 	return slices.ContainsFunc(m.state.Participants, func(q view.Participant) bool {
 		process := m.processOf(&q)
-		return q.ID != p.ID && q.Role == view.Member && !q.Unflushed && m.alive(process) && !process.leaving()
+		return q.ID != p.ID && q.Role == view.Member && !q.Unflushed && m.alive(process) && !process.leaving() &&
+			process.condemned != q.Incarnation
 	})
 }
 
