@@ -5,18 +5,22 @@ import (
 	"math/bits"
 )
 
-// random is SplitMix64. It inlines, which math/rand's sources behind their interface do not.
+// random is a wyrand generator. It inlines, which math/rand's sources behind their interface do not.
 type random uint64
 
 func (r *random) next() uint64 {
-	*r += 0x9e3779b97f4a7c15
-	return scramble(uint64(*r))
+	*r += stride
+	return fold(uint64(*r))
 }
 
-func scramble(x uint64) uint64 {
-	x = (x ^ x>>30) * 0xbf58476d1ce4e5b9
-	x = (x ^ x>>27) * 0x94d049bb133111eb
-	return x ^ x>>31
+const stride = 0xa0761d6478bd642f
+
+// scramble is the nth number of the generator that starts at 0.
+func scramble(n uint64) uint64 { return fold(n * stride) }
+
+func fold(x uint64) uint64 {
+	high, low := bits.Mul64(x, x^0xe7037ed1a0b428db)
+	return high ^ low
 }
 
 // below maps a uniform word into [0, n).

@@ -1,0 +1,176 @@
+package bench
+
+import (
+	"bufio"
+	"bytes"
+	"encoding/json"
+	"fmt"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/healkv/heal/bench/internal/report"
+	"github.com/healkv/heal/internal/cluster"
+	"github.com/healkv/heal/internal/cluster/clustertest"
+)
+
+// command is the real program, in a directory outside the checkout.
+func command(t *testing.T, dir, line string) *exec.Cmd {
+	cmd := exec.CommandContext(clustertest.Context(t), clustertest.Binary(t), strings.Fields(line)...)
+	cmd.Dir, cmd.Env = dir, append(os.Environ(), "GORACE=atexit_sleep_ms=0 halt_on_error=1")
+	return cmd
+}
+
+func heal(t *testing.T, dir, line string, wantStatus int) (stdout, stderr string) {
+	t.Helper()
+	var out, log bytes.Buffer
+	cmd := command(t, dir, line)
+	cmd.Stdout, cmd.Stderr = &out, &log
+	if err := cmd.Run(); cmd.ProcessState.ExitCode() != wantStatus {
+		t.Fatalf("heal %s: %v, want status %d\n%s%s", line, err, wantStatus, &out, &log)
+	}
+	return out.String(), log.String()
+}
+
+// local runs a command that starts its own cluster, which must leave nothing behind.
+func local(t *testing.T, line string) string {
+	t.Helper()
+	dir := t.TempDir()
+	stdout, _ := heal(t, dir, line+" --dir .", 0)
+	if left, _ := os.ReadDir(dir); len(left) > 0 {
+		t.Errorf("heal %s left %v", line, left)
+	}
+	return stdout
+}
+
+func section(t *testing.T, text string) report.Section {
+	t.Helper()
+	var r report.Report
+	if err := json.Unmarshal([]byte(text), &r); err != nil || len(r.Sections) != 1 {
+		t.Fatalf("%v in %s", err, text)
+	}
+	return r.Sections[0]
+}
+
+func TestMisuseIsRefusedBeforeAnythingStarts(t *testing.T) {
+	for line, want := range map[string]string{
+		"bench -w e":                         "range scans",
+		"bench -w nowhere":                   "one of mixed, a",
+		"bench --clients 0":                  "use 1 to",
+		"bench --duration 0":                 "never end",
+		"bench --system mongo":               "use heal, etcd",
+		"bench --addr localhost":             "HOST:PORT",
+		"bench --addr 127.0.0.1:1 --nodes 5": "--nodes has no effect",
+		"bench --json --html x":              "unexpected argument",
+		"bench --html /dev/null/x":           "cannot be saved",
+		"bench --nodes 5 chaos":              "put the flags after",
+		"bench chaos --link lo":              "needs --transport rdma",
+		"bench chaos --model fast":           "--model",
+		"bench experiment nothing":           "no command",
+		"bench targets --row speed":          "there is no row",
+		"bench node --id 1":                  "--config",
+		"demo --nodes 2":                     "at least 3",
+		"demo --lease 5ms --heartbeat 4ms":   "raise lease",
+		"dev --persistency eventualy":        "persistency",
+		"dev --port 65535":                   "--port",
+	} {
+		dir := t.TempDir()
+		_, stderr := heal(t, dir, line, 2)
+		if left, _ := os.ReadDir(dir); !strings.Contains(stderr, want) || len(left) > 0 {
+			t.Errorf("heal %s said %q and left %v", line, stderr, left)
+		}
+	}
+}
+
+func TestAWorkloadFileDrivesARunningCluster(t *testing.T) {
+	c, dir := clustertest.Start(t, cluster.Options{}), t.TempDir()
+	if err := os.WriteFile(filepath.Join(dir, "w"), []byte("recordcount=300\r\noperationcount=700\r\nthreadcount=3\r\n"), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	stdout, _ := heal(t, dir, "bench -w w --json - --html out/r.html --config "+c.ConfigPath(), 0)
+	if r := section(t, stdout).Runs[0]; r.Operations+r.NotApplied+r.Unknown != 700 || r.Clients != 3 || r.Missing != 0 {
+		t.Errorf("got %+v", r)
+	}
+	if keys, err := c.Call(t.Context(), 2, "DBSIZE"); keys != "300" {
+		t.Errorf("the cluster has %s keys (%v)", keys, err)
+	}
+	if page, err := os.ReadFile(filepath.Join(dir, "out", "r.html")); bytes.Count(page, []byte("<svg")) != 2 {
+		t.Errorf("the page lacks its plots (%v)", err)
+	}
+}
+
+func TestClientsInsideTheNodesAddUp(t *testing.T) {
+	r := section(t, local(t, "bench --embedded --records 900 --operations 2000 --clients 2 --lease 2s --json -")).Runs[0]
+	if r.Operations+r.NotApplied+r.Unknown != 6000 || r.Clients != 6 || r.Missing != 0 {
+		t.Errorf("got %+v", r)
+	}
+}
+
+func TestDemo(t *testing.T) {
+	stdout := local(t, "demo --nodes 3 --records 1000 --clients 6 --duration 1500ms --lease 1s")
+	for _, want := range []string{"write stall", "(incremental)", "catchup_to_resp", "all 3 digests agree", "no acknowledged write is missing"} {
+		if !strings.Contains(stdout, want) {
+			t.Errorf("%q is not in:\n%s", want, stdout)
+		}
+	}
+}
+
+func TestChaos(t *testing.T) {
+	rows := section(t, local(t, "bench chaos --nodes 3 --faults 4 --model synch,eventual --lease 400ms --medium emulated --json -")).Rows
+	if len(rows) != 2 || rows[1][0] != "event" || rows[1][1] != "2" || rows[1][3] == "0" {
+		t.Errorf("got %v", rows)
+	}
+}
+
+func TestATargetIsMeasuredButNotJudgedAtTinySizes(t *testing.T) {
+	rows := section(t, local(t, "bench targets --quick --row rejoin --system heal --lease 1s --json -")).Rows
+	if len(rows) != 1 || !strings.HasSuffix(rows[0][2], "s") || strings.Contains(rows[0][4], "met") {
+		t.Errorf("got %v", rows)
+	}
+}
+
+func TestDevKeepsItsData(t *testing.T) {
+	var ports cluster.Ports
+	defer ports.Release()
+	address, err := ports.Reserve("127.0.0.1")
+	if err != nil {
+		t.Fatal(err)
+	}
+	_, port, _ := net.SplitHostPort(address)
+	dir := t.TempDir()
+	for _, life := range [][3]string{{"dev --nodes 1 --lease 1s --port " + port, "SET k v", "+OK"}, {"dev", "EXISTS k", ":1"}} {
+		dev := command(t, dir, life[0])
+		dev.Stderr = os.Stderr
+		stdout, _ := dev.StdoutPipe()
+		if err := dev.Start(); err != nil {
+			t.Fatal(err)
+		}
+		for lines := bufio.NewScanner(stdout); lines.Scan() && !strings.Contains(lines.Text(), "Ctrl-C"); {
+			t.Log(lines.Text())
+		}
+		conn, err := net.Dial("tcp", address)
+		if err != nil {
+			t.Fatal(err)
+		}
+		var reply string
+		fmt.Fprintf(conn, "%s\r\n", life[1])
+		if _, err := fmt.Fscan(conn, &reply); reply != life[2] {
+			t.Errorf("%s gave %q (%v)", life[1], reply, err)
+		}
+		_ = conn.Close()
+		if _, stderr := heal(t, dir, "dev", 1); !strings.Contains(stderr, "already running") {
+			t.Errorf("a second one said %q", stderr)
+		}
+		_ = dev.Process.Signal(syscall.SIGINT)
+		if err := dev.Wait(); err != nil {
+			t.Fatal(err)
+		}
+	}
+	if _, stderr := heal(t, dir, "dev --nodes 5", 2); !strings.Contains(stderr, "has 1") {
+		t.Errorf("a flag against the file gave %q", stderr)
+	}
+}
