@@ -15,7 +15,7 @@ import (
 )
 
 const (
-	// How long a client may take over the TLS handshake, and again over AUTH.
+	// How long a client may take over the TLS handshake and AUTH together.
 	greetingTimeout = 30 * time.Second
 	lingerTimeout   = 50 * time.Millisecond
 )
@@ -58,9 +58,13 @@ func newConn(s *Server, accepted net.Conn, id int64) *conn {
 
 // cutOff ends the connection from any goroutine, without waiting.
 func (c *conn) cutOff() {
-	if !c.cut.Swap(true) {
-		go c.socket.Close() // which waits for the connection's goroutine to let go of the descriptor
+	if c.cut.Swap(true) {
+		return
 	}
+	if tcp, ok := c.socket.Conn.(*net.TCPConn); ok {
+		_ = tcp.SetLinger(0) // or the kernel would keep the unread replies
+	}
+	go c.socket.Close() // which waits for the connection's goroutine to let go of the descriptor
 }
 
 func (c *conn) serve() {
