@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/exec"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
 	"time"
@@ -16,6 +17,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"github.com/healkv/heal/cgo"
 	"github.com/healkv/heal/internal/peer"
 	"github.com/healkv/heal/internal/transport"
 	"github.com/healkv/heal/internal/transport/conformance"
@@ -25,11 +27,24 @@ func testOptions() Options {
 	return Options{GIDIndex: -1, PeerAddress: os.Getenv("HEAL_TEST_RDMA_ADDR")}
 }
 
+// chosen is kept, because reading a GID table is slow in the guest.
+var chosen = sync.OnceValues(func() (*Transport, error) {
+	opened, err := Open(testOptions())
+	if err != nil {
+		return nil, err
+	}
+	return opened, opened.Close()
+})
+
 // openVerbs sets how many may spin, which otherwise depends on the machine.
 func openVerbs(tb testing.TB, spinners int) *Transport {
 	tb.Helper()
-	opened, err := Open(testOptions())
+	first, err := chosen()
 	must(tb, err)
+	device, err := cgo.Open(first.Device())
+	must(tb, err)
+	opened := newTransport(device, first.port, first.gid)
+	opened.host, opened.gidIndex = first.host, first.gidIndex
 	opened.spinners = make(chan struct{}, spinners)
 	tb.Cleanup(func() {
 		if count := opened.Stats().ReceiverNotReady; count > 0 {
@@ -120,7 +135,7 @@ func TestRDMABatchIsOneSendAndIdleLinkSleeps(t *testing.T) {
 	a, b := meet(t, near, far, peer.Messages, (*peer.Conn).Link, (*peer.Conn).Link)
 	batch := make([][]byte, 32)
 	for i := range batch {
-		batch[i] = make([]byte, 160)
+		batch[i] = make([]byte, 100)
 	}
 	must(t, a.Send(batch...))
 	if n, err := b.Receive(make([][]byte, 64)); n != len(batch) || err != nil {

@@ -39,7 +39,7 @@ func TestDAXDirectory(t *testing.T) {
 	r.checkDirectories(config.MediumAuto, config.Node{Dir: t.TempDir(), PmemDir: os.Getenv("HEAL_TEST_DAX_DIR") + "/n1"})
 	want(t, r, OK, "pmem_dir", "medium dax")
 	r.checkDirectories(config.MediumDAX, config.Node{Dir: "/dev/shm/n1"})
-	want(t, r, Failure, "dir", "DAX")
+	want(t, r, Failure, "dir", "-o dax")
 }
 
 func TestGuestRxeUpAndDown(t *testing.T) {
