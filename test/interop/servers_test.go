@@ -12,27 +12,16 @@ import (
 	"testing"
 	"time"
 
+	"github.com/healkv/heal/internal/cluster"
+	"github.com/healkv/heal/internal/cluster/clustertest"
 	"github.com/healkv/heal/internal/config"
-	"github.com/healkv/heal/internal/kv/kvtest"
-	"github.com/healkv/heal/internal/resp"
-	"github.com/healkv/heal/internal/resp/resptest"
 )
 
 const patience = 5 * time.Minute
 
 // startHeal returns the client addresses of a new cluster of three nodes.
-func startHeal(t *testing.T, configure func(*config.Config)) (addresses []string) {
-	settings := config.Default()
-	if configure != nil {
-		configure(settings)
-	}
-	options, err := resp.OptionsFrom(settings)
-	check(t, err)
-	backend := kvtest.New()
-	for range 3 {
-		addresses = append(addresses, resptest.Start(t, backend.Replica(), options).Address)
-	}
-	return addresses
+func startHeal(t *testing.T, configure func(*config.Config)) []string {
+	return clustertest.Start(t, cluster.Options{Configure: configure}).Config.ClientAddresses()
 }
 
 // startRedis returns the socket of a new redis-server.
