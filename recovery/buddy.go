@@ -8,6 +8,7 @@ import (
 
 	"github.com/healkv/heal/internal/codec"
 	"github.com/healkv/heal/internal/record"
+	"github.com/healkv/heal/internal/view"
 )
 
 // windowChunks is how many chunks a buddy sends ahead of the shadow's credits.
@@ -108,7 +109,8 @@ func (r *Replica) pump() (more bool) {
 func (r *Replica) sendChunk(s *stream) {
 	r.open(s.to, responseMessage, s.id)
 	head := len(r.out.buffer)
-	r.out.buffer = s.next.append(r.out.buffer)
+	own := view.Announcement{Node: r.config.Node, Progress: view.Progress{Lineage: r.mark.lineage, Position: r.flushed}}
+	r.out.buffer = appendAnnouncements(s.next.append(r.out.buffer), append(r.mark.announced, own))
 	s.next.outcome = r.fill(s, len(r.out.buffer)+r.config.ChunkBytes)
 	s.next.floor = r.core.Floor()
 	s.next.append(r.out.buffer[:head])

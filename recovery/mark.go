@@ -12,6 +12,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/healkv/heal/internal/codec"
 	"github.com/healkv/heal/internal/record"
@@ -41,10 +42,7 @@ func (m *mark) append(b []byte) []byte {
 	le := binary.LittleEndian
 	b = append(le.AppendUint32(append(b, markFormat), m.lineage), codec.Flag(m.gap, 1))
 	b = le.AppendUint64(le.AppendUint64(le.AppendUint64(b, uint64(m.wholeUntil)), uint64(m.settled)), m.floor)
-	b = append(b, uint8(len(m.announced)))
-	for _, a := range m.announced {
-		b = le.AppendUint64(le.AppendUint32(append(b, a.Node), a.Lineage), uint64(a.Position))
-	}
+	b = appendAnnouncements(b, m.announced)
 	b = le.AppendUint32(append(b, m.membership.Cluster[:]...), m.membership.Epoch)
 	for _, word := range m.membership.Roster {
 		b = le.AppendUint64(b, word)
@@ -67,10 +65,7 @@ func readMark(data []byte) (mark, error) {
 	}
 	m := mark{
 		lineage: r.Uint32(), gap: r.Uint8() != 0, wholeUntil: record.Position(r.Uint64()),
-		settled: record.Position(r.Uint64()), floor: r.Uint64(), membership: new(view.Membership),
-	}
-	for range r.Uint8() {
-		m.announced = append(m.announced, view.Announcement{Node: r.Uint8(), Progress: readProgress(&r)})
+		settled: record.Position(r.Uint64()), floor: r.Uint64(), announced: readAnnouncements(&r), membership: new(view.Membership),
 	}
 	for i := range m.membership.Cluster {
 		m.membership.Cluster[i] = r.Uint8()
@@ -89,6 +84,32 @@ func readMark(data []byte) (mark, error) {
 		return mark{}, fmt.Errorf("the log's mark: %w", err)
 	}
 	return m, nil
+}
+
+func appendAnnouncements(b []byte, announced []view.Announcement) []byte {
+	b = append(b, uint8(len(announced)))
+	for _, a := range announced {
+		b = binary.LittleEndian.AppendUint32(append(b, a.Node), a.Lineage)
+		b = binary.LittleEndian.AppendUint64(b, uint64(a.Position))
+	}
+	return b
+}
+
+func readAnnouncements(r *codec.Reader) (announced []view.Announcement) {
+	for range r.Uint8() {
+		announced = append(announced, view.Announcement{Node: r.Uint8(), Progress: readProgress(r)})
+	}
+	return announced
+}
+
+// learn keeps the furthest announcement of each node.
+func (m *mark) learn(a view.Announcement) {
+	switch i := slices.IndexFunc(m.announced, func(held view.Announcement) bool { return held.Node == a.Node }); {
+	case i < 0:
+		m.announced = append(m.announced, a)
+	case a.Covers(m.announced[i].Progress):
+		m.announced[i] = a
+	}
 }
 
 func readProgress(r *codec.Reader) view.Progress {

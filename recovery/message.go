@@ -1,12 +1,13 @@
 package recovery
 
-// A frame is one message. Keys and records are written as in package protocol.
+// A frame is one message. Keys and records are written as in package protocol,
+// and announcements as in a mark.
 //
 //	header           kind(1) epoch(4) sender(1) stream(4)
 //	Recov_start      lineage(4) position(8)
 //	Recov_start_ACK  offer(1) keys(8)
 //	CatchUp_req      scope(1) cursor(8) { key }
-//	CatchUp_resp     index(4) outcome(1) judged(4) cursor(8) floor(8) { verdict(1) record }
+//	CatchUp_resp     index(4) outcome(1) judged(4) cursor(8) floor(8) announcements { verdict(1) record }
 //	credit           index(4)
 //	Recov_end
 

@@ -82,7 +82,7 @@ func (r *Replica) followMembership(next *view.Membership) {
 // startTracking begins with all that the node was not known to have durably, which
 // includes writes that it acknowledged and may have lost.
 func (r *Replica) startTracking(a view.Announcement) {
-	if !r.config.Incremental {
+	if !r.config.Incremental || !r.watching {
 		return
 	}
 	m := missedUpdates{node: a.Node, announced: a.Progress, keys: &keySet{seed: r.config.Seed}}
@@ -98,7 +98,7 @@ func (r *Replica) settle(s *protocol.Settlement) {
 	if s == nil {
 		return
 	}
-	r.mark.settled, r.horizon = s.Position, s.Position
+	r.mark.settled, r.horizon, r.watching = s.Position, s.Position, true
 	r.mark.announced = append(r.mark.announced[:0], s.Announced...)
 	r.log.missed = slices.DeleteFunc(r.log.missed, func(m missedUpdates) bool {
 		return slices.ContainsFunc(s.Announced, func(a view.Announcement) bool { return a.Node == m.node })

@@ -55,8 +55,11 @@ type Replica struct {
 	status view.ShardStatus
 	began  time.Duration
 	// wholeAt ends the mark that made the log whole in this incarnation.
-	wholeAt  record.Position
-	endOwed  bool
+	wholeAt record.Position
+	endOwed bool
+	// watching is set by this incarnation's first settlement. Earlier announcements are
+	// hearsay, from which no complete Missed_updates can start.
+	watching bool
 	catchUp  *catchUp
 	streams  []*stream
 	early    []earlyFrame
@@ -131,12 +134,11 @@ func (r *Replica) Install(m *view.Membership) {
 
 func (r *Replica) admit(m *view.Membership, self *view.Participant) {
 	r.status, r.began = view.ShardStatus{Incarnation: self.Incarnation}, r.now
+	// The announcements still vouch for the settled records, should a cold start come before the next settlement.
+	r.mark.announced = slices.DeleteFunc(r.mark.announced, func(a view.Announcement) bool { return m.Find(a.Node) == nil })
 	if self.Role == view.Shadow {
-		r.mark.announced = nil
 		r.beginCatchUp()
 	} else {
-		// The announcements still vouch for the settled records, should this cold start fail too.
-		r.mark.announced = slices.DeleteFunc(r.mark.announced, func(a view.Announcement) bool { return m.Find(a.Node) == nil })
 		r.coldStart = &coldStart{cursor: r.mark.settled, end: r.log.End()}
 	}
 	r.mark.membership = m
@@ -152,7 +154,7 @@ func (r *Replica) Stop() {
 	r.mark.floor = r.core.Floor()
 	r.finished = append(r.finished, r.core.Stop()...)
 	r.core, r.catchUp, r.coldStart, r.streams, r.log.missed = nil, nil, nil, nil, nil
-	r.status, r.wholeAt, r.endOwed, r.horizon, r.log.unjudged = view.ShardStatus{}, 0, false, 0, 0
+	r.status, r.wholeAt, r.endOwed, r.watching, r.horizon, r.log.unjudged = view.ShardStatus{}, 0, false, false, 0, 0
 }
 
 func (r *Replica) writeMark() record.Position {

@@ -171,7 +171,10 @@ func (r *Replica) request() {
 
 // onResponse is step 3, which overlaps the transfer.
 func (r *Replica) onResponse(h header, body *codec.Reader, frameBytes int) {
-	c, head := r.catchUp, readChunk(body)
+	c, head, announced := r.catchUp, readChunk(body), readAnnouncements(body)
+	if head.outcome < streamOpen || head.outcome > streamRefused {
+		body.Fail()
+	}
 	if body.Err() != nil || h.sender != c.buddy || h.stream != c.stream || head.index != c.next {
 		return
 	}
@@ -179,8 +182,17 @@ func (r *Replica) onResponse(h header, body *codec.Reader, frameBytes int) {
 		r.askMembers()
 		return
 	}
+	// What the buddy has settled is on no list, so in a cold start only these tell a log that lacks it.
+	for _, a := range announced {
+		if a.Node != r.config.Node && r.mark.membership.Find(a.Node) != nil {
+			r.mark.learn(a)
+		}
+	}
 	for body.More() {
 		state := verdict(body.Uint8())
+		if state < verdictValid || state > verdictAbsent {
+			body.Fail()
+		}
 		if body.Record(&r.stored.Record); body.Err() != nil {
 			return
 		}
