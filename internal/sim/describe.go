@@ -94,7 +94,11 @@ func describeBulk(r *codec.Reader) string {
 		}
 	case catchUpResp:
 		text += fmt.Sprintf(" %d %s:", r.Uint32(), word(r.Uint8(), "", "open", "ended", "refused"))
-		for _, _, _ = r.Uint32(), r.Uint64(), r.Uint64(); r.More(); {
+		_, _, _ = r.Uint32(), r.Uint64(), r.Uint64()
+		for range r.Uint8() {
+			_, _, _ = r.Uint8(), r.Uint32(), r.Uint64()
+		}
+		for r.More() {
 			text += fmt.Sprintf(" %s %s;", word(r.Uint8(), "", "valid", "invalid", "absent"), readRecord(r))
 		}
 	}

@@ -15,7 +15,7 @@ var faults = [...]fault{
 	(*world).killAll, (*world).blackout, (*world).terminateAll,
 	(*world).cutLink, (*world).cutLink, (*world).isolate, (*world).cutFromCM,
 	(*world).crashCM, (*world).pauseCM, (*world).loseCMDirectory,
-	(*world).wipeDirectory, (*world).restoreOldCopy, (*world).rotDisk, (*world).failDisk,
+	(*world).wipeDirectory, (*world).restoreOldCopy, (*world).blackoutAndOldCopy, (*world).rotDisk, (*world).failDisk,
 	(*world).changeRoster,
 }
 
@@ -211,6 +211,11 @@ func (w *world) restoreOldCopy(m *machine, span time.Duration) {
 		w.logf("n%d gets an old copy of its directory", m.id)
 		m.directory = *m.backup.clone()
 	}
+}
+
+func (w *world) blackoutAndOldCopy(m *machine, span time.Duration) {
+	w.restoreOldCopy(m, span)
+	w.blackout(m, span)
 }
 
 func (w *world) rotDisk(m *machine, _ time.Duration) {

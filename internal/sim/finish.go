@@ -55,7 +55,7 @@ func (w *world) converge() {
 // forceStart is what an operator does when too little is left, which only harm can cause.
 func (w *world) forceStart() {
 	harmed := w.harmed()
-	if harmed == nil || !slices.Contains(durableMembers(w.cm.latest).Ints(), int(harmed.id)) {
+	if members := durableMembers(w.cm.latest); !w.ledger.forced && (harmed == nil || !members.Has(harmed.id)) {
 		w.failf("the cluster needs an operator, though no member lost its data: %s", w.describe())
 	}
 	w.operate(func() {

@@ -1,0 +1,105 @@
+package main
+
+// mutant is the cores without one guard, and the scripted test of internal/sim that must then fail.
+type mutant struct {
+	name, test string
+	edits      []edit
+}
+
+// edit replaces text that occurs exactly once in a file.
+type edit struct{ file, guard, without string }
+
+var mutants = []mutant{
+	{"01-track-from-removal", "TestTrap01AcknowledgedButUnflushedWriteIsMissed", []edit{
+		{"recovery/missed.go", "r.log.Since(r.mark.settled,", "r.log.Since(r.log.End(),"}}},
+	{"02-track-when-validated", "TestTrap02ValReachesTheBuddyAfterTheCatchUp", []edit{
+		{"recovery/missed.go", "l.track(&l.missed[i], r.Key)", "_ = i"},
+		{"recovery/missed.go", "func (l *trackedLog) track(", `func (l *trackedLog) Validate(key []byte) {
+			for i := range l.missed { l.track(&l.missed[i], key) }
+			l.Log.Validate(key)
+		}
+		func (l *trackedLog) track(`}}},
+	{"02-invalid-arrives-valid", "TestTrap02ValReachesTheBuddyAfterTheCatchUp", []edit{
+		{"recovery/shadow.go", "state == verdictValid)", "true)"}}},
+	{"03-verdict-without-record", "TestTrap03VerdictIsTheBuddysWholeRecord", []edit{
+		{"recovery/buddy.go", "r.judge(key)\n\t\ts.next.judged++",
+			"r.out.buffer = codec.AppendRecord(append(r.out.buffer, byte(verdictAbsent)), &record.Record{Key: key})\ns.next.judged++"}}},
+	{"04-unjudged-visible", "TestTrap04UnjudgedRecordDoesNotOutrankANewInv", []edit{
+		{"recovery/missed.go", " && found.Position > l.unjudged", ""}}},
+	{"05-no-incarnation", "TestTrap05OneTimestampNamesOneValue", []edit{
+		{"protocol/coordinator.go", ", Incarnation: c.incarnation}", "}"},
+		{"protocol/follower.go", "!c.membership.Holds(e.timestamp.Node, e.timestamp.Incarnation)", "false"}}},
+	{"05-drop-not-logged", "TestTrap05ADropOutlivesARestart", []edit{
+		{"recovery/shadow.go", "r.log.Remove(judged.Key)", ""}}},
+	{"06-short-log-returns", "TestTrap06AShortLogGetsAFullCopy", []edit{
+		{"recovery/buddy.go", "case !progress.Covers(m.announced):", "case progress.Lineage == 0:"}}},
+	{"06-short-log-restarts", "TestTrap06AShortLogSitsOutAColdStart", []edit{
+		{"internal/membership/cold.go", "!standing.Covers(a.Progress)", "false"}}},
+	{"06-shadow-learns-nothing", "TestTrap06ANodeThatHasJustCaughtUpKnowsAShortLog", []edit{
+		{"recovery/shadow.go", "r.mark.learn(a)", ""}}},
+	{"07-buddy-with-a-hole", "TestTrap07ARestartedBuddyKnowsOfItsHole", []edit{
+		{"recovery/replica.go", "r.mark.membership = m\n", `r.mark.membership = m
+			for id := range m.Roster.Without(m.IDs()).All() {
+				r.log.missed = append(r.log.missed, missedUpdates{node: id, keys: &keySet{}})
+			}
+		`}}},
+	{"08-shadow-announces", "TestTrap08DeathHalfwayThroughACatchUp", []edit{
+		{"recovery/replica.go", "r.mark.floor, r.flushed, r.now)", "r.mark.floor, r.flushed, r.now)\nr.core.SetLineage(r.mark.lineage, 0)"}}},
+	{"08-gap-forgotten", "TestTrap08ShadowWritesDoNotLengthenAShortLog", []edit{
+		{"recovery/mark.go", "end = m.wholeUntil", ""}}},
+	{"09-no-lease-check", "TestTrap09ARemovedNodeWakesAndIsAskedToRead", []edit{
+		{"protocol/core.go", " && leased() {", " {"}}},
+	{"09-any-grant-counts", "TestTrap09AGrantForALaterLifeGivesNoLease", []edit{
+		{"internal/membership/agent.go", "g.Boot == self.Boot && g.Incarnation == self.Incarnation && g.Epoch == a.current.Epoch", "true"}}},
+	{"09-new-cm-does-not-wait", "TestANewCMWaitsOutTheLeasesOfTheLast", []edit{
+		{"internal/membership/process.go", ", grantedAt: m.started}", "}"}}},
+	{"10-acks-kept", "TestTrap10AnRMWKeepsNoAckAcrossEpochs", []edit{
+		{"protocol/coordinator.go", "c.launch(w, &c.stored.Record)\n\t}\n}\n\n// persistInstead", `
+				w.missingC, w.missingP = w.missingC.Without(w.missingC.Without(c.everyone)), w.missingP.Without(w.missingP.Without(c.everyone))
+				c.acknowledgeInv(c.config.Node, w.id, 0)
+			}
+		}
+		// persistInstead`}}},
+	{"10-retry-after-replay", "TestTrap10AnRMWThatWasReplayedIsNotRetried", []edit{
+		{"protocol/timeout.go", "c.expireQueue(&w.requests, limit, c.abandon)", "c.expireQueue(&w.requests, limit, withdraw)"}}},
+	{"11-no-frame-fence", "TestTrap11ALateInvDoesNotBringADeletedKeyBack", []edit{
+		{"protocol/core.go", " || h.sequence <= p.received", ""}}},
+	{"11-absent-not-sent", "TestTrap11ANodeThatWasAwayDoesNotBringADeletedKeyBack", []edit{
+		{"recovery/buddy.go", "!s.listed.has(key) {", "!s.listed.has(key) && r.log.Lookup(key, &r.stored) {"}}},
+	{"11-settled-before-flush", "TestTrap11TheCleanerWaitsUntilATombstoneIsDurableEverywhere", []edit{
+		{"protocol/round.go", "case confirmRound:\n\t\tc.answer(answer{to: from, round: kind, id: id})",
+			"case confirmRound, settleRound:\nc.answer(answer{to: from, round: kind, id: id, progress: view.Progress{Lineage: c.lineage, Position: c.durable}})"}}},
+	{"11-no-floor", "TestTrap11AWriteOutranksATombstoneThatOthersStillHold", []edit{
+		{"protocol/coordinator.go", "false, c.floor", "false, uint64(0)"}}},
+	{"12-obsolete-ack-counts", "TestTrap12AnObsoleteWriteIsAnsweredButNeverValidated", []edit{
+		{"protocol/coordinator.go", "if flags&ackObsolete != 0 {\n\t\treturn", "if flags&ackObsolete != 0 {\nflags |= uint8(consistency | persistency)"}}},
+	{"13-ok-after-removal", "TestTrap13AWriteTakenAfterRemovalIsNotAcknowledged", []edit{
+		{"protocol/epoch.go", "c.expire(Never, kv.Loading)", `
+			for _, w := range c.writes {
+				if w.absorbable { c.expireQueue(&w.requests, Never, c.finish) }
+			}
+			c.expire(Never, kv.Loading)`}}},
+	{"14-unflushed-restarts", "TestTrap14AnUnflushedCatchUpDoesNotCountInAColdStart", []edit{
+		{"internal/membership/cold.go", "standing.Gap || standing.Lineage < s.was.Lineage", "standing.Lineage == 0 && s.was.Lineage != 0"}}},
+	{"15-absorb-on-absent", "TestTrap15NodesStartAnAbsentKeyAtDifferentVersions", []edit{
+		{"protocol/coordinator.go", "absorbable := blind && present", "absorbable := blind"}}},
+
+	{"ack-before-flush", "TestPowerLossOnAllNodes", []edit{
+		{"protocol/follower.go", "c.afterFlush(answer{", "c.answer(answer{"}}},
+	{"persist-before-flush", "TestPowerLossOnAllNodes", []edit{
+		{"protocol/round.go", "c.urgent = c.appended\n\t\tfallthrough", "c.answer(answer{to: from, round: kind, id: id})"}}},
+	{"strict-replies-early", "TestPowerLossOnAllNodes", []edit{
+		{"protocol/model.go", `"strict", consistency, persistency, persistency,`, `"strict", consistency, persistency, consistency,`}}},
+	{"renf-validates-early", "TestPowerLossOnAllNodes", []edit{
+		{"protocol/model.go", `"renf", consistency, persistency, consistency, persistency`, `"renf", consistency, persistency, consistency, consistency`}}},
+	{"no-flush-interval", "TestPowerLossOnAllNodes", []edit{
+		{"protocol/flush.go", "c.now + c.config.FlushInterval", "c.now + 20*c.config.FlushInterval"}}},
+	{"refused-before-flush", "TestARefusedWriteDoesNotComeBackAfterPowerLoss", []edit{
+		{"protocol/request.go", "return r.losses > 0 &&", "return false &&"}}},
+	{"no-epoch-check", "TestNoFrameCountsInAnotherEpoch", []edit{
+		{"protocol/core.go", "if h.epoch != c.membership.Epoch {", "if h.epoch > c.membership.Epoch {"}}},
+	{"no-turns", "TestNoNodesRMWsStarve", []edit{
+		{"protocol/coordinator.go", "if !w.contested {", "if true {"}}},
+	{"pipeline-out-of-order", "TestAPipelineRunsInOrderOnOneKey", []edit{
+		{"protocol/core.go", " && !r.Ordered", ""}}},
+}
