@@ -126,5 +126,8 @@ func runSalvage(c *cli.Context) error {
 			fmt.Fprintf(c.App.Writer, "  lost %v\n", lost)
 		}
 	}
+	if err == nil {
+		fmt.Fprintf(c.App.Writer, "start the node, and if no peer has the data, run `heal member force-start --id %d`\n", c.Int("id"))
+	}
 	return err
 }

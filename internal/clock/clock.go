@@ -13,11 +13,18 @@ import (
 // both through the vDSO, so the system call is made only after such a move. The wall
 // clock's value never enters the result.
 var (
-	start         = time.Now()
-	startWall     = start.UnixNano()
-	startAsleep   = asleep()
-	skew, suspend atomic.Int64
+	start     = time.Now()
+	startWall = start.UnixNano()
+	process   = suspends{asleep: asleep, before: asleep()}
 )
+
+// suspends follows how long the machine has slept since the process started.
+type suspends struct {
+	asleep func() int64
+	before int64
+	// skew is how far the wall clock had moved when slept was last measured.
+	skew, slept atomic.Int64
+}
 
 // tolerance is the jitter between two readings that does not count as a move.
 const tolerance = int64(500 * time.Microsecond)
@@ -26,17 +33,22 @@ const tolerance = int64(500 * time.Microsecond)
 func Now() time.Duration {
 	now := time.Now()
 	elapsed := int64(now.Sub(start))
-	if moved := now.UnixNano() - startWall - elapsed; max(moved-skew.Load(), skew.Load()-moved) > tolerance {
-		recalibrate(asleep() - startAsleep)
-		skew.Store(moved)
-	}
-	return time.Duration(1 + elapsed + suspend.Load())
+	return time.Duration(1 + elapsed + process.total(now.UnixNano()-startWall-elapsed))
 }
 
-func recalibrate(slept int64) {
-	for {
-		known := suspend.Load()
-		if slept < known+tolerance || suspend.CompareAndSwap(known, slept) {
+// total returns the time slept, given how far the wall clock has moved against the monotonic one.
+func (s *suspends) total(moved int64) int64 {
+	if skew := s.skew.Load(); max(moved-skew, skew-moved) > tolerance {
+		s.measure()
+		s.skew.Store(moved)
+	}
+	return s.slept.Load()
+}
+
+func (s *suspends) measure() {
+	for slept := s.asleep() - s.before; ; {
+		known := s.slept.Load()
+		if slept < known+tolerance || s.slept.CompareAndSwap(known, slept) {
 			return
 		}
 	}

@@ -5,6 +5,7 @@ package cm
 import (
 	"context"
 	"errors"
+	"fmt"
 	"math/rand/v2"
 	"sync"
 	"sync/atomic"
@@ -27,6 +28,8 @@ type server struct {
 	log    zerolog.Logger
 	// term is nil while this CM is a standby.
 	term atomic.Pointer[term]
+	// setback is what ended the last term or campaign, until another campaign has begun.
+	setback atomic.Pointer[error]
 }
 
 // Run serves as the configured CM with that id until ctx ends.
@@ -89,7 +92,7 @@ func (s *server) logFailure(err error) {
 
 func (s *server) serveTerms(ctx context.Context, keeper keeper) error {
 	for {
-		mandate, err := keeper.campaign(ctx)
+		mandate, err := keeper.campaign(ctx, func() { s.setback.Store(nil) })
 		if errors.Is(err, errUnreadableState) {
 			return err
 		}
@@ -101,6 +104,7 @@ func (s *server) serveTerms(ctx context.Context, keeper keeper) error {
 			mandate.resign()
 		}
 		if ctx.Err() == nil {
+			s.setback.Store(&err)
 			s.log.Warn().Err(err).Msg("not in charge; reads and writes go on, but the membership cannot change")
 		}
 		if !control.Sleep(ctx, campaignPause) {
@@ -126,9 +130,16 @@ func (s *server) handle(conn *peer.Conn) {
 
 func (s *server) ready() error {
 	if s.term.Load() == nil {
-		return errors.New("this CM is a standby")
+		return s.whyIdle()
 	}
 	return nil
+}
+
+func (s *server) whyIdle() error {
+	if setback := s.setback.Load(); setback != nil {
+		return fmt.Errorf("a standby, because of: %w", *setback)
+	}
+	return errors.New("a standby")
 }
 
 func (s *server) gauges() []httpapi.Gauge {

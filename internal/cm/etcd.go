@@ -59,11 +59,12 @@ func (k *etcdKeeper) close() {
 	}
 }
 
-func (k *etcdKeeper) campaign(ctx context.Context) (mandate, error) {
+func (k *etcdKeeper) campaign(ctx context.Context, entered func()) (mandate, error) {
 	session, err := k.newSession(ctx)
 	if err != nil {
 		return nil, fmt.Errorf("etcd at %v: %w", k.options.Endpoints, err)
 	}
+	entered()
 	ctx, cancel := context.WithCancel(ctx)
 	go func() {
 		<-session.Done()

@@ -6,6 +6,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/healkv/heal/internal/config"
@@ -27,6 +29,8 @@ const (
 
 // operatorTimeout bounds a command's wait for its change to be stored, beyond a few leases.
 const operatorTimeout = 10 * time.Second
+
+func patience(cfg *config.Config) time.Duration { return operatorTimeout + 4*cfg.Lease }
 
 // Command is an operator's request.
 type Command struct {
@@ -51,8 +55,7 @@ func (s *server) serveOperator(conn *peer.Conn, t *term) {
 		return
 	}
 	defer control.Hangup(link)
-	patience := operatorTimeout + 4*s.config.Lease
-	defer time.AfterFunc(2*patience, func() { _ = link.Close() }).Stop()
+	defer time.AfterFunc(2*patience(s.config), func() { _ = link.Close() }).Stop()
 	channel := control.Channel[Answer, Command]{Link: link}
 	for {
 		command, err := channel.Get()
@@ -60,8 +63,10 @@ func (s *server) serveOperator(conn *peer.Conn, t *term) {
 			return
 		}
 		answer := Answer{CM: s.id, Standby: t == nil}
-		if t != nil {
-			if answer.Loss, err = t.obey(command, patience); err != nil {
+		if t == nil {
+			answer.Error = s.whyIdle().Error()
+		} else {
+			if answer.Loss, err = t.obey(command, patience(s.config)); err != nil {
 				answer.Error = err.Error()
 			}
 			answer.Status = t.status()
@@ -117,7 +122,8 @@ func Ask(ctx context.Context, cfg *config.Config, command Command) (Answer, erro
 	if err != nil {
 		return Answer{}, err
 	}
-	ctx, cancel := context.WithCancel(ctx)
+	// A CM that freezes after the handshake would otherwise be waited for for ever.
+	ctx, cancel := context.WithTimeout(ctx, 2*patience(cfg))
 	defer cancel()
 	type outcome struct {
 		Answer
@@ -146,7 +152,12 @@ func Ask(ctx context.Context, cfg *config.Config, command Command) (Answer, erro
 			return o.Answer, nil
 		}
 	}
-	return Answer{}, fmt.Errorf("no CM is in charge; start one with `heal cm`: %w", errors.Join(failures...))
+	slices.SortFunc(failures, func(a, b error) int { return strings.Compare(a.Error(), b.Error()) })
+	err = errors.Join(failures...)
+	if _, refused := errors.AsType[*peer.RefusedError](err); refused {
+		return Answer{}, err
+	}
+	return Answer{}, fmt.Errorf("no CM is in charge; see that `heal cm` runs: %w", err)
 }
 
 func askOne(ctx context.Context, endpoint peer.Endpoint, address string, hello peer.Hello, command Command) (Answer, error) {
@@ -165,8 +176,11 @@ func askOne(ctx context.Context, endpoint peer.Endpoint, address string, hello p
 		return Answer{}, err
 	}
 	answer, err := channel.Get()
-	if err == nil && answer.Standby {
-		err = errors.New("it is a standby")
+	switch {
+	case err != nil && ctx.Err() != nil:
+		err = fmt.Errorf("it took the command and gave no answer: %w", ctx.Err())
+	case answer.Standby:
+		err = errors.New(answer.Error)
 	}
 	return answer, err
 }

@@ -17,7 +17,8 @@ import (
 // keeper is where CMs keep the membership, and what elects one of them.
 type keeper interface {
 	// campaign waits until this CM is elected and no earlier one can still grant a lease.
-	campaign(ctx context.Context) (mandate, error)
+	// It calls entered once it has reached the place where the state is kept.
+	campaign(ctx context.Context, entered func()) (mandate, error)
 	close()
 }
 
@@ -63,7 +64,7 @@ func decodeState(data []byte, where string) (*view.Membership, error) {
 			errUnreadableState, where, stored.Format, stateFormat)
 	}
 	m := new(view.Membership)
-	if err != nil || checksum(stored.Membership) != stored.Checksum || json.Unmarshal(stored.Membership, m) != nil {
+	if err != nil || stored.Format < 1 || checksum(stored.Membership) != stored.Checksum || json.Unmarshal(stored.Membership, m) != nil {
 		return nil, fmt.Errorf("%w: %s is damaged; delete it, and the CM rebuilds it from the nodes", errUnreadableState, where)
 	}
 	return m, nil
@@ -77,7 +78,8 @@ type fileKeeper struct {
 
 func (k *fileKeeper) path() string { return filepath.Join(k.dir.Path(), "membership.json") }
 
-func (k *fileKeeper) campaign(context.Context) (mandate, error) {
+func (k *fileKeeper) campaign(_ context.Context, entered func()) (mandate, error) {
+	entered()
 	data, err := os.ReadFile(k.path())
 	if errors.Is(err, fs.ErrNotExist) {
 		k.stored = nil

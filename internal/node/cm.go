@@ -124,8 +124,11 @@ func (l *life) listenTo(session *cmSession) {
 
 // hear keeps a notice for the main loop, unless a deposed CM is repeating old news.
 func (l *life) hear(notice membership.Notice) {
-	last := l.notice.Membership
-	if last != nil && notice.Membership != nil && notice.Membership.Cluster == last.Cluster && notice.Membership.Epoch < last.Epoch {
+	switch last, next := l.notice.Membership, notice.Membership; {
+	case next == nil:
+		// The main loop may not have seen it yet, and no CM says anything twice.
+		notice.Membership = last
+	case last != nil && next.Cluster == last.Cluster && next.Epoch < last.Epoch:
 		return
 	}
 	if notice.Waiting != "" && notice.Waiting != l.notice.Waiting && l.agent.Report().Standings != nil {
@@ -147,16 +150,28 @@ func (l *life) beat() {
 	}
 }
 
+// hangs judges a step or flush that has been running for busy. Time for which the
+// whole process stood still says nothing about the storage.
+func (l *life) hangs(now, busy time.Duration) bool {
+	limit := max(leastHang, 2*l.node.config.Lease)
+	if now-l.pulsedAt > limit/2 && !l.hung {
+		l.wokeAt = now
+	}
+	l.pulsedAt = max(l.pulsedAt, now)
+	return min(busy, now-l.wokeAt) > limit
+}
+
 // pulse takes the latest grants and, unless a shard hangs, publishes a new stamp.
 func (l *life) pulse() {
-	now, hung := clock.Now(), false
+	now := clock.Now()
+	var busy time.Duration
 	var unreachable view.Set
 	for _, s := range l.shards {
-		unreachable = unreachable.Union(s.summarize().unreachable)
-		hung = hung || s.busyFor(now) > max(leastHang, 2*l.node.config.Lease)
+		unreachable, busy = unreachable.Union(s.summarize().unreachable), max(busy, s.busyFor(now))
 	}
 	l.mutex.Lock()
 	defer l.mutex.Unlock()
+	hung := l.hangs(now, busy)
 	if hung != l.hung {
 		if l.hung = hung; hung {
 			l.node.log.Error().Msg("the storage hangs; no heartbeat until it answers, so that the cluster goes on without this node")

@@ -76,6 +76,8 @@ func (l *life) describeState(info *kv.Info, serving bool) {
 		info.Waiting = "loading the store"
 	case len(l.cms) == 0:
 		info.Waiting = "waiting for a CM"
+	case l.damaged:
+		info.Waiting = "its data is damaged, and needs a peer's copy or else `heal salvage`; " + l.notice.Waiting
 	default:
 		info.Waiting = l.notice.Waiting
 	}

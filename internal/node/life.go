@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -48,7 +49,11 @@ type life struct {
 	// notice is the CM's latest word, and waiting the node's own reason for not joining.
 	notice  membership.Notice
 	waiting string
+	// damaged is set if a shard has no store to offer.
+	damaged bool
 	hung    bool
+	// pulsedAt is the last heartbeat, and wokeAt the last that came after a long gap.
+	pulsedAt, wokeAt time.Duration
 
 	stampCell, grantCell transport.Cell
 }
@@ -127,7 +132,9 @@ func (l *life) load(pause time.Duration) error {
 		standings[i], known = standing, append(known, last)
 	}
 	l.node.history.loaded(began)
+	damaged := slices.ContainsFunc(l.shards, func(s *shard) bool { return s.volume.damage != nil })
 	l.mutex.Lock()
+	l.damaged = damaged
 	l.agent.Loaded(standings, known...)
 	l.mutex.Unlock()
 	return nil

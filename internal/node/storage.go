@@ -178,7 +178,7 @@ func (v *volume) noteFault(err error) {
 	v.starved = v.starved || errors.Is(err, store.ErrNoSpace)
 	if errors.As(err, &v.damage) {
 		v.log.Error().Str("file", v.damage.File).Int64("offset", v.damage.Offset).Str("what", v.damage.What).
-			Msg("damaged data; the shard will be copied from a peer")
+			Msg("damaged data; the shard will be copied from a peer, and if none has it, see `heal salvage`")
 	}
 }
 

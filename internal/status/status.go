@@ -2,6 +2,7 @@
 package status
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -49,6 +50,8 @@ type Node struct {
 	Missed       []Missed  `json:"missed_updates"`
 	Recovering   *Recovery `json:"recovering,omitempty"`
 	LastRecovery *Recovery `json:"last_recovery,omitempty"`
+
+	clusterID string
 }
 
 // Missed is the Missed_updates that a node keeps for another.
@@ -86,7 +89,7 @@ func Gather(ctx context.Context, cfg *config.Config) (Cluster, error) {
 	cluster := Cluster{Name: cfg.Name, Persistency: string(cfg.Persistency), Nodes: make([]Node, len(cfg.Nodes))}
 	var asking sync.WaitGroup
 	for i, node := range cfg.Nodes {
-		asking.Go(func() { cluster.Nodes[i] = askNode(ctx, node, options) })
+		asking.Go(func() { cluster.Nodes[i] = askNode(ctx, cfg.Name, node, options) })
 	}
 	answer, err := cm.Ask(ctx, cfg, cm.Command{Verb: cm.Status})
 	asking.Wait()
@@ -96,7 +99,7 @@ func Gather(ctx context.Context, cfg *config.Config) (Cluster, error) {
 		cluster.merge(answer.CM, answer.Status)
 	}
 	for _, node := range cluster.Nodes {
-		cluster.Epoch = max(cluster.Epoch, node.Epoch)
+		cluster.Epoch, cluster.ClusterID = max(cluster.Epoch, node.Epoch), cmp.Or(cluster.ClusterID, node.clusterID)
 	}
 	slices.SortFunc(cluster.Nodes, func(a, b Node) int { return a.ID - b.ID })
 	return cluster, nil
@@ -118,11 +121,11 @@ func (c *Cluster) merge(id int, status membership.Status) {
 	}
 }
 
-func askNode(ctx context.Context, configured config.Node, options client.Options) Node {
+func askNode(ctx context.Context, cluster string, configured config.Node, options client.Options) Node {
 	node := Node{ID: configured.ID, Client: configured.ClientAddress(), Role: "unknown", State: unreachable, Missed: []Missed{}}
 	options.Addresses = []string{node.Client}
 	info, err := fetchInfo(ctx, options)
-	if err == nil && info.Node != node.ID {
+	if err == nil && (info.Node != node.ID || info.Cluster != cluster) {
 		err = fmt.Errorf("node %d of cluster %q answers at this address", info.Node, info.Cluster)
 	}
 	if err != nil {
@@ -131,6 +134,7 @@ func askNode(ctx context.Context, configured config.Node, options client.Options
 	}
 	node.State, node.Detail, node.Epoch, node.Incarnation = string(info.State), info.Waiting, info.Epoch, info.Incarnation
 	node.LeaseMicros, node.Transport, node.Medium, node.Keys = info.Lease.Microseconds(), info.Transport, info.Medium, info.Keys
+	node.clusterID = info.ClusterID
 	for _, m := range info.Missed {
 		node.Missed = append(node.Missed, Missed(m))
 	}

@@ -1,0 +1,66 @@
+package cm
+
+import (
+	"bytes"
+	"errors"
+	"reflect"
+	"strings"
+	"testing"
+
+	"github.com/healkv/heal/internal/view"
+)
+
+var stored = &view.Membership{
+	Cluster: view.ClusterID{1, 2, 3, 15: 255}, Epoch: 7, Roster: view.SetOf(1, 2, 3, 255),
+	Participants: []view.Participant{
+		{ID: 1, Role: view.Member, Incarnation: 4, Boot: 1<<64 - 1, Lineage: 4, Unflushed: true, Address: "node1:7001"},
+		{ID: 255, Role: view.Shadow, Incarnation: 7, Boot: 9, Address: "[::1]:7002"},
+	},
+}
+
+// format1 must stay readable for ever. A change that alters it needs a new format.
+const format1 = `{"format":1,"crc32c":2052088810,"membership":{"Cluster":[1,2,3,0,0,0,0,0,0,0,0,0,0,0,0,255],"Epoch":7,"Participants":[` +
+	`{"ID":1,"Role":2,"Incarnation":4,"Boot":18446744073709551615,"Lineage":4,"Unflushed":true,"Address":"node1:7001"},` +
+	`{"ID":255,"Role":1,"Incarnation":7,"Boot":9,"Lineage":0,"Unflushed":false,"Address":"[::1]:7002"}],` +
+	`"Roster":[14,0,0,9223372036854775808]}}`
+
+func TestFormat1(t *testing.T) {
+	if data, err := encodeState(stored); err != nil || string(data) != format1 {
+		t.Errorf("it is written as %s, %v", data, err)
+	}
+	if m, err := decodeState([]byte(format1), "here"); err != nil || !reflect.DeepEqual(m, stored) {
+		t.Errorf("it is read as %+v, %v", m, err)
+	}
+}
+
+func TestDamagedStateIsNeverMisread(t *testing.T) {
+	check := func(data []byte) {
+		t.Helper()
+		m, err := decodeState(data, "the-file")
+		// JSON's names are read in either case.
+		if err == nil && bytes.EqualFold(data, []byte(format1)) && reflect.DeepEqual(m, stored) {
+			return
+		}
+		if !errors.Is(err, errUnreadableState) || !strings.Contains(err.Error(), "the-file") {
+			t.Fatalf("%q is read as %+v, %v", data, m, err)
+		}
+	}
+	for i := range len(format1) {
+		check([]byte(format1[:i]))
+		for bit := range 8 {
+			data := []byte(format1)
+			data[i] ^= 1 << bit
+			check(data)
+		}
+	}
+	for _, text := range []string{"{}", "null", `{"format":1}`, format1 + "\x00"} {
+		check([]byte(text))
+	}
+}
+
+func TestNewerStateIsRefused(t *testing.T) {
+	_, err := decodeState([]byte(`{"format":2,"crc32c":"another kind"}`), "here")
+	if !errors.Is(err, errUnreadableState) || !strings.Contains(err.Error(), "format 2") || !strings.Contains(err.Error(), "upgrade") {
+		t.Errorf("the error is %v", err)
+	}
+}
