@@ -122,11 +122,16 @@ func (c *manager) notify(conn *connection) {
 	}
 	conn.told = c.core.State()
 	conn.down = append(conn.down, func() {
-		if l.connection == conn {
+		if l.connection == conn && !c.superseded(conn.down) {
 			l.announce(notice.Membership)
 		}
 	})
 	c.carry(conn, theCM, l.machine.id, func() { l.do(func() { next(&conn.down) }) })
+}
+
+// superseded reports whether to skip a notice, as a node may that finds a later one behind it.
+func (c *manager) superseded(behind []func()) bool {
+	return len(behind) > 0 && c.w.stormy && c.w.oneIn(2)
 }
 
 // next runs the oldest message, so that their order holds however their arrivals are shuffled.

@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"slices"
 	"testing"
-	"time"
 
 	"github.com/healkv/heal/internal/view"
 	"github.com/healkv/heal/protocol"
@@ -227,7 +226,7 @@ func TestEveryRequestEndsInBoundedTime(t *testing.T) {
 		for i, want := range []string{"unknown", "TRYAGAIN", "TRYAGAIN", "CLUSTERDOWN"} {
 			s.expect(ops[i], want)
 		}
-		s.require(s.now < began+s.requestTimeout+2*time.Millisecond, "that took %v", s.now-began)
+		s.require(s.now < began+s.requestTimeout+2*ms, "that took %v", s.now-began)
 	})
 }
 

@@ -2,6 +2,7 @@ package sim
 
 import (
 	"bytes"
+	"io"
 	"math/rand/v2"
 	"slices"
 	"strconv"
@@ -41,25 +42,18 @@ func cluster(model protocol.Model, nodes int) settings {
 func play(t *testing.T, config settings, scene func(script)) {
 	t.Helper()
 	for seed := range uint64(3) {
-		var trace bytes.Buffer
-		run := func(s script) {
-			s.rest()
-			scene(s)
-			s.heal()
-			s.finish()
-		}
-		attempt := func(traced bool) error {
+		attempt := func(trace io.Writer) error {
 			return catch(func() {
-				rng := random{rand.New(rand.NewPCG(seed, 2))}
-				if traced {
-					run(script{newWorld(config, rng, new(Paths), &trace)})
-				} else {
-					run(script{newWorld(config, rng, new(Paths), nil)})
-				}
+				s := script{newWorld(config, random{rand.New(rand.NewPCG(seed, 2))}, new(Paths), trace)}
+				s.rest()
+				scene(s)
+				s.heal()
+				s.finish()
 			})
 		}
-		if attempt(false) != nil {
-			err := attempt(true)
+		if err := attempt(nil); err != nil {
+			var trace bytes.Buffer
+			_ = attempt(&trace) // it fails in the same way
 			t.Fatalf("%v\n%s", err, trace.Bytes()[:min(trace.Len(), 1<<17)])
 		}
 	}

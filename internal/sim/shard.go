@@ -162,8 +162,9 @@ func (s *shard) apply(in *input) {
 		s.replica.Submit(&in.operation.request)
 	case installInput:
 		s.w.logf("%v installs epoch %d", s, in.membership.Epoch)
-		s.log.stopping = in.membership.Process(s.life.machine.id, s.life.boot) == nil
+		s.log.stopping = !in.membership.Holds(s.life.machine.id, s.replica.Status().Incarnation)
 		s.replica.Install(in.membership)
+		s.log.stopping = false
 	case flushedInput:
 		s.flushing = false
 		s.replica.Flushed(in.position)

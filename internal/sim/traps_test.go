@@ -66,6 +66,8 @@ func TestTrap03VerdictIsTheBuddysWholeRecord(t *testing.T) {
 
 func TestTrap04UnjudgedRecordDoesNotOutrankANewInv(t *testing.T) {
 	playAllModels(t, 3, func(s script) {
+		s.do(1, "SET k 0", "OK")
+		s.rest()
 		s.strand(3, "SET k 30")
 		s.lose(anyNode, 3, "CatchUp_resp")
 		s.back(3, view.Shadow)

@@ -27,7 +27,7 @@ func Run(seed uint64, reached *Paths, trace io.Writer) error {
 	s := drawSettings(rng)
 	err := catch(func() {
 		w := newWorld(s, rng, reached, trace)
-		w.logf("%+v", s)
+		w.logf("%v: %+v", s.model, s)
 		w.storm()
 		w.finish()
 	})

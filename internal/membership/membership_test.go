@@ -1,0 +1,193 @@
+package membership
+
+// Whole clusters under faults are tested in internal/sim. These are the exact limits and the words.
+
+import (
+	"encoding/hex"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/healkv/heal/internal/view"
+)
+
+const (
+	lease = 100 * time.Millisecond
+	start = time.Hour
+)
+
+var (
+	identity = view.ClusterID{1}
+	config   = Config{Configured: view.SetOf(1, 2, 3), MinReplicas: 2, Lease: lease, ColdStartWait: 10 * lease, NewCluster: view.ClusterID{2}}
+)
+
+// running is epoch 5 of three members, each with its id as its Boot.
+func running() *view.Membership {
+	m := &view.Membership{Cluster: identity, Epoch: 5, Roster: config.Configured}
+	for id := range m.Roster.All() {
+		m.Participants = append(m.Participants, view.Participant{ID: id, Role: view.Member, Incarnation: 1, Lineage: 1, Boot: uint64(id)})
+	}
+	return m
+}
+
+// passTime calls each for every millisecond, until it is over or the manager proposes something.
+func passTime(m *Manager, span time.Duration, each func()) *Proposal {
+	for end := m.now + span; m.now < end; {
+		m.SetTime(m.now + time.Millisecond)
+		each()
+		if proposal := m.Decide(); proposal != nil {
+			return proposal
+		}
+	}
+	return nil
+}
+
+func beat(m *Manager, nodes ...uint8) {
+	for _, id := range nodes {
+		m.Beat(id, Beat{Boot: uint64(id), Stamp: m.now, Epoch: 5})
+	}
+}
+
+func TestGoldenCells(t *testing.T) {
+	b := Beat{Boot: 1, Stamp: 2, Epoch: 3, Unreachable: view.SetOf(4, 255)}
+	g := Grant{Boot: 1, Stamp: 2, Epoch: 3, Incarnation: 4}
+	const head = "0100000000000000" + "0200000000000000" + "03000000"
+	if cell := b.Cell(); ReadBeat(&cell) != b || hex.EncodeToString(cell[:52]) != head+"10"+strings.Repeat("00", 30)+"80" {
+		t.Errorf("the beat is %x", cell)
+	}
+	if cell := g.Cell(); ReadGrant(&cell) != g || hex.EncodeToString(cell[:24]) != head+"04000000" {
+		t.Errorf("the grant is %x", cell)
+	}
+}
+
+func TestAFrozenNodeGoesAfterItsLeaseAndTheMargin(t *testing.T) {
+	m := NewManager(config, running(), start)
+	beat(m, 3)
+	proposal := passTime(m, 2*lease, func() {
+		beat(m, 1, 2)
+		if _, ok := m.Beat(3, Beat{Boot: 3, Stamp: start, Epoch: 5}); ok {
+			t.Fatal("a stamp that stands still gets a grant")
+		}
+	})
+	if took := m.now - start; proposal == nil || proposal.Membership.IDs() != view.SetOf(1, 2) || took != 106*time.Millisecond {
+		t.Fatalf("after %v: %+v", took, proposal)
+	}
+	if _, ok := m.Beat(3, Beat{Boot: 3, Stamp: m.now, Epoch: 5}); ok {
+		t.Error("it gets a grant while its removal is being stored")
+	}
+}
+
+func TestWhenAllStopAtOnceAllStayMembers(t *testing.T) {
+	m := NewManager(config, running(), start)
+	beat(m, 1, 2, 3)
+	if proposal := passTime(m, 20*lease, func() {}); proposal != nil {
+		t.Errorf("it proposes: %s", proposal.Reason)
+	}
+	if waiting := m.Status().Waiting; !strings.Contains(waiting, "waiting for nodes 1, 2, 3") {
+		t.Errorf("it says %q", waiting)
+	}
+}
+
+func TestTheCMsOwnPauseRemovesNobody(t *testing.T) {
+	m := NewManager(config, running(), start)
+	beat(m, 1, 2, 3)
+	m.SetTime(start + 10*lease)
+	if proposal := passTime(m, lease/2, func() { beat(m, 1) }); proposal != nil {
+		t.Errorf("it proposes: %s", proposal.Reason)
+	}
+}
+
+func TestAGrantCountsOnlyForItsIncarnationInItsEpoch(t *testing.T) {
+	a := NewAgent(1, 1, "", identity, lease)
+	a.Announce(running())
+	for _, g := range []Grant{{2, start, 5, 1}, {1, start, 4, 1}, {1, start, 6, 1}, {1, start, 5, 2}} {
+		if a.Grant(g); a.LeaseEnd() != 0 {
+			t.Fatalf("%+v counts", g)
+		}
+	}
+	a.Grant(Grant{1, start, 5, 1})
+	if a.Grant(Grant{1, start - 1, 5, 1}); a.LeaseEnd() != start+lease {
+		t.Errorf("the lease ends at %v", a.LeaseEnd())
+	}
+	a.Leave()
+	if a.Grant(Grant{1, start + 1, 5, 1}); a.LeaseEnd() != 0 {
+		t.Error("a node that has left takes a grant")
+	}
+}
+
+func TestAnAgentIgnoresOtherClustersAndEarlierEpochs(t *testing.T) {
+	a := NewAgent(1, 1, "", identity, lease)
+	a.Loaded([]view.Standing{{}}, nil, running())
+	foreign, earlier := running(), running()
+	foreign.Cluster, earlier.Epoch = view.ClusterID{9}, 4
+	if a.Announce(nil) || a.Announce(foreign) || a.Announce(earlier) || !a.Announce(running()) || a.Announce(running()) {
+		t.Errorf("it is at %+v", a.Membership())
+	}
+}
+
+func TestADirectoryOfAnotherClusterIsRefused(t *testing.T) {
+	other := view.ClusterID{9}
+	report := func(m *Manager, id uint8, cluster view.ClusterID) {
+		m.Report(Report{Node: id, Boot: uint64(id), Cluster: cluster, Standings: []view.Standing{{}}})
+		beat(m, id)
+	}
+	namesBoth := func(text string) bool {
+		return strings.Contains(text, identity.String()) && strings.Contains(text, other.String())
+	}
+	m := NewManager(config, running(), start)
+	if report(m, 1, other); !namesBoth(m.Notice(1, 1).Refusal) || m.Notice(1, 1).Membership != nil {
+		t.Errorf("it is told %+v", m.Notice(1, 1))
+	}
+	m = NewManager(config, nil, start)
+	report(m, 1, other)
+	report(m, 2, identity)
+	if report(m, 3, identity); m.Decide() != nil || !namesBoth(m.Notice(2, 2).Waiting) {
+		t.Errorf("a CM without state says %+v", m.Notice(2, 2))
+	}
+}
+
+func TestOperatorCommandsSayWhyTheyAreRefused(t *testing.T) {
+	refused := func(err error, want string) {
+		t.Helper()
+		if err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("the error is %v, and should say %q", err, want)
+		}
+	}
+	m := NewManager(config, nil, start)
+	refused(m.Add(4), "no cluster yet")
+	refused(m.Remove(1), "no cluster yet")
+	_, err := m.ForceStart(1, true)
+	refused(err, "start it first")
+
+	m = NewManager(config, running(), start)
+	refused(m.Remove(4), "not on the roster")
+	if err := m.Remove(3); err != nil {
+		t.Fatal(err)
+	}
+	refused(m.Remove(2), "min_replicas is 2")
+	_, err = m.ForceStart(1, true)
+	refused(err, "members are running")
+	for id := range uint8(view.MaxNodes) {
+		if err := m.Add(id + 1); err != nil {
+			t.Fatal(err)
+		}
+	}
+	refused(m.Add(99), "at most 16")
+}
+
+func TestForceStartNamesTheLossAndActsOnlyWhenTold(t *testing.T) {
+	m := NewManager(config, running(), start)
+	m.Report(Report{Node: 2, Boot: 22, Standings: []view.Standing{{}}})
+	alive := func() { m.Beat(2, Beat{Boot: 22, Stamp: m.now}) }
+	passTime(m, 2*lease, alive)
+	loss, err := m.ForceStart(2, false)
+	if err != nil || !strings.Contains(loss, "empty or half copied") || passTime(m, 20*lease, alive) != nil {
+		t.Fatalf("a dry run gives %q, %v", loss, err)
+	}
+	if _, err := m.ForceStart(2, true); err != nil {
+		t.Fatal(err)
+	}
+	if proposal := m.Decide(); proposal == nil || proposal.Membership.With(view.Restarting) != view.SetOf(2) {
+		t.Errorf("it proposes %+v", proposal)
+	}
+}

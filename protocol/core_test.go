@@ -1,0 +1,80 @@
+package protocol
+
+// The protocol's behaviour is tested on whole clusters, in internal/sim.
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+
+	"github.com/healkv/heal/internal/codec"
+	"github.com/healkv/heal/internal/kv"
+	"github.com/healkv/heal/internal/record"
+	"github.com/healkv/heal/internal/transport"
+	"github.com/healkv/heal/internal/view"
+)
+
+func TestParseModel(t *testing.T) {
+	for model, name := range map[Model]string{Synch: "synch", Strict: "strict", Renf: "renf", Event: "event", Scope: "scope"} {
+		if got, err := ParseModel(name); got != model || err != nil || model.String() != name {
+			t.Errorf("%s is parsed as %v, %v", name, got, err)
+		}
+	}
+	if _, err := ParseModel("sync"); err == nil || !strings.Contains(err.Error(), "use synch") {
+		t.Errorf("a misspelt model gives %v", err)
+	}
+}
+
+func TestFramesFitALinkAndHoldWholeMessages(t *testing.T) {
+	c, p := &Core{membership: &view.Membership{Epoch: 1}}, &peer{id: 2}
+	small := message{kind: recordMessage, record: record.Record{Value: make([]byte, 1000)}}
+	largest := message{kind: invMessage, record: record.Record{Key: make([]byte, kv.MaxKeyBytes), Value: make([]byte, kv.MaxValueBytes)}}
+	sent, received := 0, 0
+	for before := 55; before < 65; before++ {
+		for range before {
+			c.send(p, &small)
+		}
+		c.send(p, &largest)
+		sent += before + 1
+	}
+	for i, frame := range p.takeFrames(nil) {
+		r := codec.NewReader(frame.Bytes)
+		if h := readHeader(&r); h.sequence != uint64(i+1) || len(frame.Bytes) > transport.MaxFrameBytes {
+			t.Errorf("frame %d has number %d and %d bytes", i, h.sequence, len(frame.Bytes))
+		}
+		for ; r.More(); received++ {
+			if err := new(message).read(&r); err != nil {
+				t.Fatal(err)
+			}
+		}
+	}
+	if received != sent {
+		t.Errorf("%d of %d messages are in the frames", received, sent)
+	}
+	if p.takeFrames(nil); p.outbox != nil {
+		t.Errorf("an idle outbox keeps %d bytes", cap(p.outbox))
+	}
+}
+
+func TestEntriesWhoseKeysCollide(t *testing.T) {
+	for gone := range 3 {
+		c := &Core{entries: map[uint64]*entry{}}
+		last := c.entry([]byte("k"))
+		chain := []*entry{last}
+		for i := range 2 {
+			c.entries[last.hash] = &entry{key: fmt.Append(nil, "twin", i), hash: last.hash, chain: c.entries[last.hash]}
+			chain = append(chain, c.entries[last.hash])
+		}
+		hash := last.hash
+		c.release(chain[gone])
+		left := 0
+		for e := c.entries[hash]; e != nil; e = e.chain {
+			if left++; e == chain[gone] {
+				t.Errorf("entry %d is still on the chain", gone)
+			}
+		}
+		if found, _ := c.find([]byte("k")); left != 2 || (found == last) != (gone != 0) {
+			t.Errorf("without entry %d, %d are left and the key finds %v", gone, left, found)
+		}
+	}
+}
