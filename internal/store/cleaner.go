@@ -21,13 +21,16 @@ type cleaner struct {
 	// cleanedBytes is the size of the segments before number that wait for a snapshot to let them go.
 	cleanedBytes int64
 	seen         record.Position // the log's end after the last slice
+	dirty        record.Position // after it are only copies, which copying again would not shrink
 	owed         int
 	markAt       record.Position // where the last mark ends, or 0 if only the snapshot knows it
 }
 
 func (s *Store) clean(horizon record.Position) (more bool) {
 	c := &s.cleaner
-	c.owed += cleanPace * int(s.End()-c.seen)
+	if end := s.End(); end > c.seen {
+		c.owed, c.dirty = c.owed+cleanPace*int(end-c.seen), end
+	}
 	budget := min(max(c.owed, minCleanBytes), maxCleanBytes)
 	c.owed = max(c.owed-budget, 0)
 	g := s.cleanable(horizon)
@@ -58,7 +61,7 @@ func (s *Store) cleanable(horizon record.Position) *segment {
 		return nil
 	}
 	g := list.numbered(c.number)
-	if horizon == 0 || !g.sealed.Load() || g.position(g.used) > horizon {
+	if horizon == 0 || !g.sealed.Load() || g.base >= c.dirty || g.position(g.used) > horizon {
 		return nil
 	}
 	return g
@@ -67,7 +70,7 @@ func (s *Store) cleanable(horizon record.Position) *segment {
 // cleanFrame copies or drops a frame, and returns its size, or 0 if it cannot do so now.
 func (s *Store) cleanFrame(g *segment, offset int) int {
 	f := g.frameAt(offset)
-	if f == nil {
+	if f == nil || offset+len(f) > g.used {
 		s.fail(g.badFrame(offset))
 		return 0
 	}
@@ -99,7 +102,9 @@ func (s *Store) cleanFrame(g *segment, offset int) int {
 		if kind == kindTombstone && valid {
 			kind, r.Value = kindRemoval, nil
 		}
-		s.replace(&c, kind|moved, &r, valid)
+		if s.replace(&c, kind|moved, &r, valid); kind == kindRemoval {
+			s.cleaner.dirty = s.End()
+		}
 	}
 	if s.fault.Load() != nil {
 		return 0

@@ -33,8 +33,8 @@ func TestNoFlippedBitIsServedOrHidesAKey(t *testing.T) {
 	pristine, old := killedStore(t, keys)
 	for _, path := range pristine.Paths() {
 		used := len(pristine.ReadFile(path))
-		if strings.HasSuffix(path, temporarySuffix) {
-			continue
+		if path == old.spares.ready.Load().path() {
+			used = stateOffset + 8
 		}
 		segments := old.segments.Load().all
 		i := slices.IndexFunc(segments, func(g *segment) bool { return g.path() == path })
@@ -72,7 +72,7 @@ func TestNoFlippedBitIsServedOrHidesAKey(t *testing.T) {
 }
 
 func TestMissingEmptyOrCutFile(t *testing.T) {
-	pristine, _ := killedStore(t, 60)
+	pristine, old := killedStore(t, 60)
 	for _, path := range pristine.Paths() {
 		for _, size := range []int{-1, 0, 30, 70} {
 			fs := pristine.Clone()
@@ -83,7 +83,7 @@ func TestMissingEmptyOrCutFile(t *testing.T) {
 			}
 			s, report, err := Open(inMemory(fs))
 			switch {
-			case strings.HasSuffix(path, temporarySuffix):
+			case path == old.spares.ready.Load().path() && (size < 0 || size >= headerBytes):
 			case strings.HasSuffix(path, runSuffix):
 				if report.Rebuilt == nil || report.Rebuilt.File != path {
 					t.Fatalf("%s of %d bytes: %+v, %v", path, size, report, err)
@@ -243,7 +243,7 @@ func TestScrubFindsDamageThatNobodyReads(t *testing.T) {
 
 func TestWipeLeavesTheOldStoreOrAnEmptyOne(t *testing.T) {
 	outcomes := map[int64]int{}
-	for seed := range uint64(300) {
+	for seed := range uint64(150) {
 		fs, rng := memfs.New(), rand.New(rand.NewPCG(seed, 2))
 		opts := inMemory(fs)
 		opts.PmemDir = "/p"

@@ -87,17 +87,3 @@ func (s *Store) seal() error {
 	g.sealed.Store(true)
 	return nil
 }
-
-// install gives a segment its header and its name.
-func (s *Store) install(g *segment) error {
-	g.writeHeader(s.seed)
-	if err := g.Flush(0, headerBytes); err != nil {
-		return err
-	}
-	path := g.place.numbered(g.number, segmentSuffix)
-	if err := g.place.install(g.path(), path); err != nil {
-		return err
-	}
-	g.name.Store(&path)
-	return nil
-}

@@ -71,8 +71,8 @@ func (s *Store) Close() error {
 	}
 	s.pins.close()
 	s.closed = true
-	if m := s.spares.ready.Swap(nil); m != nil {
-		s.retire(m, true)
+	if g := s.spares.ready.Swap(nil); g != nil {
+		s.retire(g.mapping, true)
 	}
 	// What cannot be removed now, the next Open removes.
 	_ = s.disk.release(append(s.retired.draining, s.retired.waiting...))

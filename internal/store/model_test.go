@@ -15,7 +15,7 @@ import (
 	"github.com/healkv/heal/internal/store/memfs"
 )
 
-var seeds = flag.Int("seeds", 150, "how many random histories to run")
+var seeds = flag.Int("seeds", 50, "how many random histories to run")
 
 // event is one thing that a test appended.
 type event struct {

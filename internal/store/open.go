@@ -28,7 +28,7 @@ func open(opts Options, hashMask uint64) (*Store, Report, error) {
 		return nil, o.report, s.disk.classify(err)
 	}
 	o.report.End = s.End()
-	s.cleaner.seen = s.End()
+	s.cleaner.seen, s.cleaner.dirty = s.End(), s.End()
 	if garbage := o.garbage; len(garbage) > 0 {
 		s.spawn(func() error { return removeAll(garbage) }, nil)
 	}
@@ -107,8 +107,8 @@ func (o *opener) open() (err error) {
 		}
 		return o.create()
 	case !o.has(manifestName):
-		if !o.neverCreated() {
-			return &DamageError{d.main.join(manifestName), 0, "the file is missing"}
+		if err := o.checkNeverCreated(); err != nil {
+			return err
 		}
 		if err := d.removeDurably(o.files); err != nil {
 			return err
@@ -118,26 +118,30 @@ func (o *opener) open() (err error) {
 	return o.load()
 }
 
-// neverCreated reports whether the files are no more than a crash in create leaves.
-func (o *opener) neverCreated() bool {
+// checkNeverCreated passes a directory without a manifest only if it holds no more than a crash in create leaves.
+func (o *opener) checkNeverCreated() error {
+	missing := &DamageError{o.disk.main.join(manifestName), 0, "the file is missing"}
 	for _, f := range o.files {
 		if f.kind == temporarySuffix {
 			continue
 		}
 		if f.kind != segmentSuffix || f.number != 1 {
-			return false
+			return missing
 		}
 		m, err := o.disk.mapFile(f.place, f.path, false)
 		if err != nil {
-			return false
+			return err
 		}
 		_, flushed, sealed, err := (&segment{mapping: m, number: 1}).readHeader()
-		empty := err == nil && !sealed && flushed == headerBytes && tornBytes(m.data[headerBytes:]) == 0
-		if o.disk.unmap(m); !empty {
-			return false
+		if err != nil {
+			return err
 		}
+		if sealed || flushed != headerBytes || tornBytes(m.data[headerBytes:]) > 0 {
+			return missing
+		}
+		o.disk.unmap(m)
 	}
-	return true
+	return nil
 }
 
 func (o *opener) create() error {
@@ -164,7 +168,7 @@ func (s *Store) begin(g *segment) (err error) {
 
 // resume puts the owner and the flusher at the end of g, which is durable.
 func (s *Store) resume(g *segment) {
-	s.active, s.flusher = g, flusher{g, g.used}
+	s.active, s.flusher, s.spares.lastNumber = g, flusher{g, g.used}, g.number
 	s.end.Store(uint64(g.position(g.used)))
 	s.flushed.Store(uint64(g.position(g.used)))
 }
@@ -259,6 +263,7 @@ func (o *opener) leaveTail() error {
 	if err := tail.Rewrite(o.tailFlushed, tail.used); err != nil {
 		return fmt.Errorf("flush of %s failed: %w", tail.path(), err)
 	}
+	g := o.spares.take()
 	m, err := o.allocateFirst()
 	if isNoSpace(err) {
 		if err = removeAll(o.garbage); err == nil {
@@ -268,6 +273,7 @@ func (o *opener) leaveTail() error {
 	if err != nil {
 		return err
 	}
-	o.activate(m)
+	g.mapping = m
+	o.activate(g)
 	return o.flushTo(o.End())
 }

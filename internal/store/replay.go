@@ -6,7 +6,7 @@ package store
 //	a segment in both directories                                the one in PmemDir is garbage
 //	no segment after a sealed one, or none at all                damage
 //	a header that fails its check, or a file shorter than it says damage
-//	a never flushed segment right after the unsealed one         an interrupted seal: removed
+//	a never flushed segment after the unsealed one               a spare: removed
 //	any other segment after the unsealed one                     damage
 //	a bad frame before the header's or the manifest's position   damage
 //	a bad frame that a later mark calls durable                  damage
@@ -16,6 +16,8 @@ package store
 import (
 	"bytes"
 	"fmt"
+	"maps"
+	"slices"
 
 	"github.com/healkv/heal/internal/record"
 )
@@ -67,7 +69,7 @@ func (o *opener) mapLog(m *manifest) error {
 	}
 	o.publish(all)
 	o.resume(tail)
-	return o.dropUnsealedSuccessor(tail, files)
+	return o.dropSpares(tail, files)
 }
 
 func (o *opener) missing(m *manifest, number uint64) error {
@@ -95,20 +97,34 @@ func (o *opener) mapSegment(f file) (*segment, error) {
 	return g, err
 }
 
-func (o *opener) dropUnsealedSuccessor(tail *segment, rest map[uint64]file) error {
-	if len(rest) == 0 {
-		return nil
-	}
-	if f, ok := rest[tail.number+1]; ok && len(rest) == 1 {
-		g, err := o.mapSegment(f)
+// dropSpares sets aside the segments after the tail, to which no flush has reached.
+func (o *opener) dropSpares(tail *segment, rest map[uint64]file) error {
+	numbers := slices.Sorted(maps.Keys(rest))
+	for _, number := range numbers {
+		g, err := o.mapSegment(rest[number])
 		if err != nil {
 			return err
 		}
-		if o.disk.unmap(g.mapping); g.used == headerBytes && !g.sealed.Load() {
-			return o.disk.removeDurably([]file{f})
+		if g.used != headerBytes || g.sealed.Load() {
+			return tail.damage(stateOffset, "the segment is not sealed, but the log goes on after it")
 		}
+		if o.report.Torn == nil {
+			if torn := tornBytes(g.data[headerBytes:]); torn > 0 {
+				o.report.Torn = &Extent{g.path(), headerBytes, int64(torn)}
+			}
+		}
+		o.disk.unmap(g.mapping)
 	}
-	return tail.damage(stateOffset, "the segment is not sealed, but the log goes on after it")
+	// Renaming is quicker than removing.
+	for _, number := range numbers {
+		f := rest[number]
+		aside := file{place: f.place, path: o.disk.temporary(f.place)}
+		if err := f.place.install(f.path, aside.path); err != nil {
+			return err
+		}
+		o.garbage = append(o.garbage, aside)
+	}
+	return nil
 }
 
 // findEnd extends the tail over the whole frames that follow what is known to be durable.

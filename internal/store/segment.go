@@ -19,6 +19,7 @@ package store
 import (
 	"hash/crc32"
 	"sort"
+	"sync"
 	"sync/atomic"
 	"unsafe"
 
@@ -41,6 +42,9 @@ type segment struct {
 	used   int
 	next   atomic.Pointer[segment]
 	sealed atomic.Bool // durably, and the flusher is done with it
+
+	installing sync.Once
+	installErr error
 }
 
 func (g *segment) position(offset int) record.Position {

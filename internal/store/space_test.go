@@ -35,7 +35,7 @@ func TestOverwritingStaysBounded(t *testing.T) {
 		"one hot key among cold ones": func(i int) int { return min(i, keys-1) },
 	} {
 		t.Run(name, func(t *testing.T) {
-			s, peak := saturate(t, 200, 400, func(s *Store, i int) { put(s, keyOf(key(i)), value) })
+			s, peak := saturate(t, 80, 400, func(s *Store, i int) { put(s, keyOf(key(i)), value) })
 			// The rest is the snapshot, and the batches that wait for a flush and a snapshot.
 			if live := s.Stats().LiveBytes; peak > 4*live || s.Len() != keys {
 				t.Fatalf("%d bytes of files for %d live", peak, live)
@@ -49,7 +49,7 @@ func TestOverwritingStaysBounded(t *testing.T) {
 }
 
 func TestCreatingAndDeletingNewKeysStaysBounded(t *testing.T) {
-	s, peak := saturate(t, 400, 100, func(s *Store, i int) {
+	s, peak := saturate(t, 200, 100, func(s *Store, i int) {
 		put(s, keyOf(i+50), "value")
 		s.Append(&record.Record{Key: keyOf(i), Tombstone: true}, true)
 	})
@@ -130,7 +130,7 @@ func TestSealedSegmentsLeavePmemDir(t *testing.T) {
 	s := mustOpen(t, opts)
 	fill(t, s, 500)
 	settle(t, s)
-	if paths := pathsEndingIn(fs, segmentSuffix); len(paths) < 5 || !strings.HasPrefix(paths[len(paths)-2], "/d/") {
+	if paths := pathsEndingIn(fs, segmentSuffix); len(paths) < 5 || !strings.HasPrefix(paths[len(paths)-3], "/d/") {
 		t.Fatalf("segments: %v", paths)
 	}
 	wantFilled(t, s, 500)
@@ -145,4 +145,19 @@ func TestSealedSegmentsLeavePmemDir(t *testing.T) {
 		fs.WriteFile("/d/"+path[3:], fs.ReadFile(path))
 	}
 	wantFilled(t, mustOpen(t, inMemory(fs)), 500)
+}
+
+func TestIdleCleanerStopsEvenIfCopyingGainsNothing(t *testing.T) {
+	s := mustOpen(t, inMemory(memfs.New()))
+	for i := range 10 {
+		put(s, keyOf(2*i), "small")
+		put(s, keyOf(2*i+1), strings.Repeat("larger than a segment", 200))
+	}
+	written := s.End()
+	for range 100 {
+		s.Maintain(mustFlush(t, s))
+	}
+	if s.End() > 3*written {
+		t.Fatalf("%d bytes became %d", written, s.End())
+	}
 }

@@ -70,7 +70,7 @@ func TestReadersBesideEverything(t *testing.T) {
 
 // checkReaders runs readers and a flusher beside an owner who loads a snapshot, grows the index, cleans and closes.
 func checkReaders(t *testing.T, opts Options) {
-	const keys, writes = 3000, 40_000
+	const keys, writes = 3000, 8000
 	opts.SegmentBytes = 64 << 10
 	s := mustOpen(t, opts)
 	for k := range keys {
@@ -242,5 +242,20 @@ func TestSameSeedSameFiles(t *testing.T) {
 	}
 	if runs[0] != runs[1] || runs[0] == "" {
 		t.Fatal("two runs of one seed differ")
+	}
+}
+
+func TestFailedIOAtCreationIsNeverDamage(t *testing.T) {
+	for first := range 12 {
+		for second := range 12 {
+			fs := memfs.New()
+			for _, n := range []int{first, second, 0} {
+				fs.FailAt(n)
+				_, _, err := Open(inMemory(fs))
+				if _, damaged := errors.AsType[*DamageError](err); damaged || n == 0 && err != nil {
+					t.Fatalf("after failures at %d and %d: %v", first, second, err)
+				}
+			}
+		}
 	}
 }

@@ -83,6 +83,7 @@ func (x *Index) Guess(id uint64) uint64 {
 }
 
 func search(runs []*Run, id uint64) (uint64, error) {
+	prefetchAll(runs, id)
 	for _, r := range slices.Backward(runs) {
 		if ref, found, err := r.get(id); found || err != nil {
 			return ref, err

@@ -19,6 +19,8 @@ import (
 	"io"
 	"math/bits"
 	"sort"
+
+	"github.com/healkv/heal/internal/store/prefetch"
 )
 
 const (
@@ -82,31 +84,54 @@ func (r *Run) block(b int) ([]byte, error) {
 	return p[:min(blockEntries, r.entries-b*blockEntries)*entryBytes], nil
 }
 
-// locate returns the last block that starts at or before id, or block 0. It reads unchecked
-// bytes, but if they mislead it, the block it returns or the next one is a damaged one.
-func (r *Run) locate(id uint64) int {
-	start := func(b int) uint64 { return le.Uint64(r.data[b*blockBytes:]) }
+// start is the first id of a block, unchecked.
+func (r *Run) start(b int) uint64 { return le.Uint64(r.data[b*blockBytes:]) }
+
+// corrections is how many it takes to bring an estimate within a block or two, as ids are uniform.
+const corrections = 2
+
+// estimate finds id's block by interpolation.
+func (r *Run) estimate(id uint64, steps int) int {
 	blocksIn := func(span uint64) int {
 		n, _ := bits.Mul64(span, uint64(r.blocks))
 		return int(n)
 	}
-	// Ids are uniform, so interpolation lands within a block or two.
-	low := blocksIn(id)
-	for range 2 {
-		if s := start(low); s <= id {
-			low = min(low+blocksIn(id-s), r.blocks-1)
+	b := blocksIn(id)
+	for range steps {
+		if s := r.start(b); s <= id {
+			b = min(b+blocksIn(id-s), r.blocks-1)
 		} else {
-			low = max(low-blocksIn(s-id)-1, 0)
+			b = max(b-blocksIn(s-id)-1, 0)
 		}
 	}
+	return b
+}
+
+// prefetchAll overlaps the cache misses of looking for id in every run.
+func prefetchAll(runs []*Run, id uint64) {
+	for steps := range corrections + 1 {
+		lines := 1
+		if steps == corrections {
+			lines += blockBytes / 64
+		}
+		for _, r := range runs {
+			prefetch.Lines(&r.data[r.estimate(id, steps)*blockBytes], lines)
+		}
+	}
+}
+
+// locate returns the last block that starts at or before id, or block 0. It reads unchecked
+// bytes, but if they mislead it, the block it returns or the next one is a damaged one.
+func (r *Run) locate(id uint64) int {
+	low := r.estimate(id, corrections)
 	high := low + 1
-	for step := 1; low > 0 && start(low) > id; step *= 2 {
+	for step := 1; low > 0 && r.start(low) > id; step *= 2 {
 		low, high = max(low-step, 0), low
 	}
-	for step := 1; high < r.blocks && start(high) <= id; step *= 2 {
+	for step := 1; high < r.blocks && r.start(high) <= id; step *= 2 {
 		low, high = high, min(high+step, r.blocks)
 	}
-	return low + sort.Search(high-low-1, func(i int) bool { return start(low+1+i) > id })
+	return low + sort.Search(high-low-1, func(i int) bool { return r.start(low+1+i) > id })
 }
 
 // cursor stands on an entry of a run, or past the end, where its ID is 0.

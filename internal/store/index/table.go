@@ -1,6 +1,7 @@
 package index
 
 import (
+	"runtime"
 	"sync/atomic"
 	"unsafe"
 
@@ -14,6 +15,8 @@ const (
 	// The first tables come from the Go heap, so that a small index costs no system call.
 	heapTables = 32
 	chunkBytes = 4 << 20
+
+	atomicFill = race || runtime.GOARCH != "amd64"
 )
 
 // slot keeps its id for the life of its table, so a reader never pairs one id with another's ref.
@@ -68,7 +71,8 @@ func (a *arena) take(depth uint) *table {
 }
 
 func (a *arena) fresh() *table {
-	if a.bytes.Add(int64(tableBytes)) <= int64(heapTables*tableBytes) {
+	// The race detector does not see atomics off the heap, and would report what they order.
+	if a.bytes.Add(int64(tableBytes)) <= int64(heapTables*tableBytes) || race {
 		return new(table)
 	}
 	if len(a.rest) < tableBytes {

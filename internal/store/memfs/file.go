@@ -1,15 +1,19 @@
 package memfs
 
-import "io/fs"
+import (
+	"bytes"
+	"io/fs"
+)
 
 const lineBytes = 64
 
 type inode struct {
 	data []byte // what a process sees
 	disk []byte // what is durable
-	// lostFrom:lostTo was in a flush that failed. As in Linux's page cache it looks
-	// clean, and a later flush passes over it.
-	lostFrom, lostTo int
+	// lost is the bytes from lostAt on that were in a flush that failed. As in Linux's page
+	// cache they look clean, and a later flush passes over them unless they have changed.
+	lost   []byte
+	lostAt int
 }
 
 func (n *inode) growDisk(size int) {
@@ -52,18 +56,18 @@ func (h *handle) flush(from, to int, rewrite bool) error {
 	}
 	n := h.node
 	if err := h.fs.call("flush", h.path); err != nil {
-		n.lostFrom, n.lostTo = from, to
+		n.lost, n.lostAt = bytes.Clone(n.data[from:to]), from
 		return err
 	}
 	n.growDisk(len(n.data))
-	if rewrite && from < n.lostTo && n.lostFrom < to {
-		n.lostFrom, n.lostTo = 0, 0
+	if start, end := max(from, n.lostAt), min(to, n.lostAt+len(n.lost)); start < end {
+		if !rewrite && bytes.Equal(n.data[start:end], n.lost[start-n.lostAt:end-n.lostAt]) {
+			copy(n.disk[from:start], n.data[from:start])
+			from = end
+		} else {
+			n.lost = nil
+		}
 	}
-	if end := min(to, n.lostFrom); from < end {
-		copy(n.disk[from:end], n.data[from:end])
-	}
-	if start := max(from, n.lostTo); start < to {
-		copy(n.disk[start:to], n.data[start:to])
-	}
+	copy(n.disk[from:to], n.data[from:to])
 	return nil
 }
