@@ -33,6 +33,10 @@ func (o outage) cells() []string {
 func (l Lab) outage(ctx context.Context, h *system.Local, meanwhile func() error) (outage, error) {
 	victim := len(h.Nodes())
 	return repeat(l, func(o outage) time.Duration { return o.Total }, func(int) (o outage, err error) {
+		// Its last writes count as missed until it has announced them durable.
+		if err := load.Sleep(ctx, 200*time.Millisecond); err != nil {
+			return o, err
+		}
 		h.Node(victim).Kill()
 		if err := h.Settle(ctx); err != nil {
 			return o, err

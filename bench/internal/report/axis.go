@@ -48,6 +48,9 @@ func newAxis(values []float64, log bool) axis {
 			value = math.Pow(10, value)
 		}
 		a.ticks = append(a.ticks, Mark{value, short(value)})
+		if log && a.high-a.low <= 3 && a.low+i < a.high {
+			a.ticks = append(a.ticks, Mark{2 * value, short(2 * value)}, Mark{5 * value, short(5 * value)})
+		}
 	}
 	return a
 }

@@ -146,8 +146,9 @@ func AwaitValue(ctx context.Context, s System, replica int, key, value string) e
 
 // Put writes one key, however many tries it takes.
 func Put(ctx context.Context, target load.Target, key, value string) error {
-	conn, err := target.Roam(ctx, 0)
-	if err != nil {
+	var conn *load.Roamer
+	// During an election every server may turn clients away.
+	if err := poll(ctx, func(context.Context) (err error) { conn, err = target.Roam(ctx, 0); return err }); err != nil {
 		return err
 	}
 	defer conn.Close()

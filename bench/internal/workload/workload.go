@@ -105,7 +105,7 @@ func Mixed(records int64) *Workload {
 
 // Parse reads either format, which it tells apart by the first character.
 func Parse(name, text string) (*Workload, error) {
-	parse := parseYCSB
+	parse, text := parseYCSB, blankComments(text)
 	if start := strings.TrimSpace(text); strings.HasPrefix(start, "{") || strings.HasPrefix(start, "[") {
 		parse = parseTAOBench
 	}
@@ -121,6 +121,17 @@ func Parse(name, text string) (*Workload, error) {
 	}
 	w.Name = name
 	return w, nil
+}
+
+// blankComments empties the lines that are comments in either format, and so keeps the line numbers.
+func blankComments(text string) string {
+	lines := strings.Split(text, "\n")
+	for i, line := range lines {
+		if line = strings.TrimSpace(line); strings.HasPrefix(line, "#") || strings.HasPrefix(line, "!") || strings.HasPrefix(line, "//") {
+			lines[i] = ""
+		}
+	}
+	return strings.Join(lines, "\n")
 }
 
 // Validate checks the sizes, which callers may change.

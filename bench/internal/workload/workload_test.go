@@ -146,7 +146,8 @@ func TestLatestFollowsInsertsThatEnded(t *testing.T) {
 }
 
 func TestGraphExpandsTransactionsAndSkewsShards(t *testing.T) {
-	w, err := Parse("w", `{"name": "operations", "weights": [1, 0, 0, 1]}
+	w, err := Parse("w", `// half of the requests are transactions
+		{"name": "operations", "weights": [1, 0, 0, 1]}
 		{"name": "read_operation_types", "values": ["obj_read"], "weights": [1]}
 		{"name": "write_txn_operation_types", "values": ["edge_update", "obj_delete"], "weights": [1, 0]}
 		{"name": "write_txn_sizes", "values": [3], "weights": [1]}

@@ -35,7 +35,7 @@ func properties(text string) (all []property) {
 	isSeparator := func(r rune) bool { return r == '=' || r == ':' || unicode.IsSpace(r) }
 	for i := 0; i < len(lines); i++ {
 		first, line := i+1, strings.TrimSpace(lines[i])
-		if line == "" || line[0] == '#' || line[0] == '!' {
+		if line == "" {
 			continue
 		}
 		var joined strings.Builder
