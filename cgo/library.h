@@ -6,7 +6,7 @@
 
 #include "shim.h"
 
-#if __has_include(<infiniband/verbs.h>) && !defined(HEAL_WITHOUT_VERBS)
+#if __has_include(<infiniband/verbs.h>)
 #define HEAL_VERBS 1
 #include <infiniband/verbs.h>
 
