@@ -57,7 +57,7 @@ func (m *Manager) ForceStart(node uint8, commit bool) (loss string, err error) {
 	loss = fmt.Sprintf("every write that node %d does not hold is lost, and all other nodes discard their data for a copy of it", node)
 	for _, standing := range process.report.Standings {
 		if standing.Lineage == 0 {
-			loss += "; its directory is empty or half copied"
+			loss += "; its directory is empty or half copied, or was salvaged"
 			break
 		}
 	}

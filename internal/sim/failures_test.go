@@ -7,6 +7,7 @@ import (
 
 	"github.com/healkv/heal/internal/view"
 	"github.com/healkv/heal/protocol"
+	"github.com/healkv/heal/recovery"
 )
 
 func TestASecondNodeDiesWhileOneIsAway(t *testing.T) {
@@ -96,6 +97,27 @@ func TestNoFrameCountsInAnotherEpoch(t *testing.T) {
 		s.run(moment)
 		s.require(s.records(1) == 0, "node 1 applied an INV of an incarnation that was removed")
 	})
+}
+
+func TestASalvagedLogIsNeverTakenForWhole(t *testing.T) {
+	for _, coldStart := range []bool{false, true} {
+		play(t, cluster(protocol.Synch, 3), func(s script) {
+			s.do(1, "SET k 1", "OK")
+			s.rest()
+			s.fill(1, 1)
+			m := s.machine(3)
+			m.kill()
+			log, _ := m.disks[0].open()
+			log.Remove([]byte("k"))
+			s.require(recovery.Disown(log) == nil, "the mark cannot be read")
+			if log.close(); coldStart {
+				s.cutAllPower()
+			}
+			s.rest()
+			s.require(s.status(3).Full, "it got no full copy")
+			s.do(3, "GET k", "1")
+		})
+	}
 }
 
 func TestWithoutACMReadsAndWritesGoOn(t *testing.T) {
