@@ -16,7 +16,9 @@ type operation struct {
 	request protocol.Request
 	client  *client
 	key     *key // nil for a PERSIST
-	id      history.ID
+	// begun is set once it has reached the node, and so has an id in the history.
+	begun bool
+	id    history.ID
 	// instant is set if the operation has its key to itself, and so a known place in the history.
 	instant int64
 
@@ -65,9 +67,6 @@ func (c *client) send(ops []*operation) {
 		o.client, o.request.Op, o.request.Owner = c, &o.Op, o
 		if o.key != nil {
 			o.Key = o.key.name
-			if o.id = w.history.Begin(c.id, &o.Op, w.tick()); o.key == c.own {
-				o.instant = w.tick()
-			}
 		}
 		if w.trace != nil {
 			w.logf("c%d at n%d: %s", c.id, c.life.machine.id, o)
@@ -91,6 +90,9 @@ func (c *client) issue() {
 			c.issued++
 			o.shard.submit(o)
 			continue
+		}
+		if o.id, o.begun = c.w.history.Begin(c.id, &o.Op, c.w.tick()), true; o.key == c.own {
+			o.instant = c.w.tick()
 		}
 		o.request.Ordered = o.IsRead() && slices.ContainsFunc(c.pipeline[:c.issued], func(earlier *operation) bool {
 			return earlier.key == o.key && !earlier.IsRead()
@@ -143,7 +145,7 @@ func (o *operation) Finished(*protocol.Request) {
 	if w.trace != nil {
 		w.logf("c%d is told: %s → %s", c.id, o, describeResult(&o.Op))
 	}
-	if o.key != nil {
+	if o.begun {
 		o.record()
 	}
 	if c.open--; c.open == 0 && c.then != nil {

@@ -140,9 +140,7 @@ func TestTrap06ANodeThatHasJustCaughtUpKnowsAShortLog(t *testing.T) {
 	for _, short := range []uint8{1, 2} { // the buddy, and a third node
 		config := cluster(protocol.Synch, 3)
 		config.minReplicas = 1
-		play(t, config, func(s script) {
-			old := s.outdate(short)
-			s.away(3)
+		restart := func(s script, old *directory) {
 			s.lose(3, anyNode, "ROUND settle")
 			s.backIncrementally(3)
 			s.cutAllPower()
@@ -150,7 +148,25 @@ func TestTrap06ANodeThatHasJustCaughtUpKnowsAShortLog(t *testing.T) {
 			s.machine(short).start()
 			s.back(3, view.Member) // the only other survivor
 			s.backByFullCopy(short)
+		}
+		// Node 3 remembers what was announced before it left,
+		play(t, config, func(s script) {
+			old := s.outdate(short)
+			s.away(3)
+			restart(s, old)
 			s.do(short, "GET k", "1")
+		})
+		// and learns the rest from its buddy.
+		play(t, config, func(s script) {
+			s.do(1, "SET k 1", "OK")
+			s.rest()
+			s.away(3)
+			s.run(moment)
+			old := s.machine(short).clone()
+			s.do(1, "DEL k", "OK")
+			s.awaitReclaim(1)
+			restart(s, old)
+			s.do(short, "GET k", "nil")
 		})
 	}
 }
