@@ -64,8 +64,8 @@ func TestNoFlippedBitIsServedOrHidesAKey(t *testing.T) {
 				}
 				err = s.Err()
 			}
-			if damage := wantDamage(t, err, path); damage.Offset > int64(offset) || i >= 0 && damage.Offset < int64(offset)-128 {
-				t.Fatalf("damage at %d is reported as: %v", offset, damage)
+			if at := wantDamage(t, err, path); at > int64(offset) || i >= 0 && at < int64(offset)-128 {
+				t.Fatalf("damage at %d is reported as: %v", offset, err)
 			}
 		}
 	}

@@ -77,13 +77,13 @@ func wantFilled(tb testing.TB, s *Store, count int) {
 	}
 }
 
-func wantDamage(tb testing.TB, err error, file string) *DamageError {
+func wantDamage(tb testing.TB, err error, file string) (offset int64) {
 	tb.Helper()
 	damage, ok := errors.AsType[*DamageError](err)
 	if !ok || damage.File != file {
 		tb.Fatalf("got %v, want damage in %s", err, file)
 	}
-	return damage
+	return damage.Offset
 }
 
 func pathsEndingIn(fs *memfs.FS, suffix string) (paths []string) {
