@@ -1,0 +1,148 @@
+package explore
+
+// The CM, as the decisions that internal/membership can take, without its clocks.
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/healkv/heal/internal/view"
+)
+
+// decision is a change of one membership.
+type decision struct {
+	from uint32
+	action
+}
+
+func (x *explorer) membership(s *state) *view.Membership { return x.memberships.at(s.membership) }
+
+// running reports whether the node is up as this very participant.
+func (l *local) running(p *view.Participant) bool {
+	return p != nil && l.up && l.incarnation == p.Incarnation
+}
+
+// gone reports whether the participant has died. One that has yet to begin has not.
+func (l *local) gone(p *view.Participant) bool { return !l.up && l.incarnation == p.Incarnation }
+
+// intact reports whether the log of a node that is down counts in a cold start.
+func (l *local) intact(p *view.Participant) bool {
+	return p.Role != view.Shadow && !l.standing.Gap && l.standing.Lineage >= p.Lineage
+}
+
+// stopped reports whether it takes a cold start to go on.
+func (x *explorer) stopped(s *state) bool {
+	m, running := x.membership(s), false
+	for i := range m.Participants {
+		p := &m.Participants[i]
+		gone := x.node(s, p.ID).gone(p)
+		if gone && p.Role == view.Restarting {
+			return true
+		}
+		running = running || !gone && p.Role != view.Shadow
+	}
+	return !running
+}
+
+// removable reports whether a live, durable member would remain without p.
+func (x *explorer) removable(s *state, p *view.Participant) bool {
+	return p.Role == view.Shadow || slices.ContainsFunc(x.membership(s).Participants, func(q view.Participant) bool {
+		return q.ID != p.ID && q.Role == view.Member && !q.Unflushed && x.node(s, q.ID).running(&q)
+	})
+}
+
+// decisions appends what the CM is bound to do sooner or later.
+func (x *explorer) decisions(s *state, actions []action) []action {
+	m := x.membership(s)
+	if x.stopped(s) {
+		if survivors := x.survivors(s, 0); survivors != 0 {
+			actions = append(actions, action{kind: coldStart, arg: survivors})
+		}
+		return actions
+	}
+	restarting, restarted := m.Participants[0].Role == view.Restarting, true
+	for id := uint8(1); id <= nodes; id++ {
+		p, l := m.Find(id), x.node(s, id)
+		ready := l.running(p) && l.status.Ready
+		switch {
+		case restarting:
+			restarted = restarted && (p == nil || ready && l.status.Flushed)
+		case p == nil:
+			if !l.up {
+				actions = append(actions, action{kind: admit, node: id})
+			}
+		case l.gone(p) || l.running(p) && l.status.NeedsWipe:
+			if x.removable(s, p) {
+				actions = append(actions, action{kind: remove, node: id})
+			}
+		case ready && l.status.Flushed && (p.Role == view.Shadow || p.Unflushed):
+			actions = append(actions, action{kind: promote, node: id})
+		case ready && p.Role == view.Shadow:
+			actions = append(actions, action{kind: promoteUnflushed, node: id})
+		}
+	}
+	if restarting && restarted {
+		actions = append(actions, action{kind: finishColdStart})
+	}
+	return actions
+}
+
+// survivors returns a bit for each node of a cold start, or 0 if they are too few.
+func (x *explorer) survivors(s *state, without uint8) (ids uint32) {
+	m, intact, durable := x.membership(s), 0, 0
+	for i := range m.Participants {
+		p := &m.Participants[i]
+		if p.Role != view.Shadow && !p.Unflushed {
+			durable++
+		}
+		if l := x.node(s, p.ID); p.ID != without && !l.up && l.intact(p) {
+			ids, intact = ids|1<<p.ID, intact+1
+		}
+	}
+	if intact < min(minReplicas, durable) {
+		return 0
+	}
+	return ids
+}
+
+func (x *explorer) decide(s *state, a action) {
+	d := decision{s.membership, a}
+	number, known := x.decided[d]
+	if !known {
+		next := nextMembership(x.membership(s), a)
+		number = x.memberships.add(fmt.Sprint(*next), next)
+		x.decided[d] = number
+	}
+	if s.membership = number; x.narrator != nil {
+		x.narrator.announced(x.membership(s))
+	}
+}
+
+func nextMembership(m *view.Membership, a action) *view.Membership {
+	next := m.Next()
+	// A process is named after the epoch that admits it.
+	join := func(id uint8, role view.Role, lineage uint32) view.Participant {
+		return view.Participant{ID: id, Role: role, Incarnation: next.Epoch, Boot: uint64(next.Epoch), Lineage: lineage}
+	}
+	switch a.kind {
+	case remove, evict:
+		next.Participants = slices.DeleteFunc(next.Participants, func(p view.Participant) bool { return p.ID == a.node })
+	case admit:
+		next.Participants = append(next.Participants, join(a.node, view.Shadow, 0))
+		slices.SortFunc(next.Participants, func(p, q view.Participant) int { return int(p.ID) - int(q.ID) })
+	case coldStart, coldStartWithout:
+		next.Participants = nil
+		for _, p := range m.Participants {
+			if a.arg&(1<<p.ID) != 0 {
+				next.Participants = append(next.Participants, join(p.ID, view.Restarting, p.Lineage))
+			}
+		}
+	default:
+		for i := range next.Participants {
+			if p := &next.Participants[i]; p.ID == a.node || a.kind == finishColdStart {
+				p.Role, p.Lineage, p.Unflushed = view.Member, p.Incarnation, a.kind == promoteUnflushed
+			}
+		}
+	}
+	return next
+}

@@ -1,0 +1,129 @@
+// Package explore checks the shipped cores by breadth-first search over the
+// interleavings of three nodes that share one key.
+//
+// Each node is a real recovery.Replica over a model of the log. The CM, the links
+// and time are abstract. A node's states are found once each, by replaying its
+// inputs, so a state of the cluster is a few small numbers.
+package explore
+
+import (
+	"fmt"
+	"strconv"
+
+	"github.com/healkv/heal/internal/kv"
+	"github.com/healkv/heal/protocol"
+)
+
+const (
+	nodes       = 3
+	minReplicas = 2
+	maxOps      = 4
+)
+
+var key = []byte("k")
+
+// value is what the key holds: a number, or absent.
+type value int16
+
+const absent value = -1
+
+func (v value) String() string {
+	if v == absent {
+		return "nil"
+	}
+	return strconv.Itoa(int(v))
+}
+
+// Command is what a client asks.
+type Command uint8
+
+// The commands.
+const (
+	Get Command = iota
+	Set
+	SetNX
+	Incr
+	Del
+	Persist
+)
+
+// Op is one client's operation. It is submitted once, at any moment.
+type Op struct {
+	Command Command
+	// Value is for Set and SetNX.
+	Value int16
+	// At is the node that gets it, or 0 for any.
+	At uint8
+}
+
+func (o Op) String() string {
+	return [...]string{
+		Get: "GET", Set: fmt.Sprint("SET ", o.Value), SetNX: fmt.Sprint("SET NX ", o.Value),
+		Incr: "INCR", Del: "DEL", Persist: "PERSIST",
+	}[o.Command]
+}
+
+func (o Op) request() *protocol.Request {
+	op := &kv.Op{Key: key}
+	switch o.Command {
+	case Set, SetNX:
+		op.Kind, op.Value = kv.Set, strconv.AppendInt(nil, int64(o.Value), 10)
+		if o.Command == SetNX {
+			op.Condition = kv.IfAbsent
+		}
+	case Incr:
+		op.Kind, op.Delta = kv.Add, 1
+	case Del:
+		op.Kind = kv.Delete
+	case Get, Persist:
+	}
+	return &protocol.Request{Op: op, Persist: o.Command == Persist}
+}
+
+// Budget is how often each thing may happen in one run, each at any moment.
+type Budget struct {
+	// Losses counts frames that are dropped, or that reach a node before their epoch does.
+	Losses uint8
+	// Timeouts counts early ones. When nothing else can happen, they fire for free.
+	Timeouts uint8
+	// Expiries end all of one node's requests at their deadline.
+	Expiries uint8
+	// Settles counts settle rounds that a timer starts. Each new epoch starts some for free.
+	Settles uint8
+	// Crashes keep any prefix of what was not flushed, and Wipes keep nothing.
+	Crashes, Wipes uint8
+	// Evictions remove a node that is still running.
+	Evictions uint8
+	// Blackouts crash all nodes at once.
+	Blackouts uint8
+	// Absences leave one survivor out of a cold start.
+	Absences uint8
+}
+
+// Scenario bounds one search.
+type Scenario struct {
+	Model protocol.Model
+	// Present starts the key at 1, settled everywhere.
+	Present bool
+	Ops     []Op
+	// InOrder submits the operations in their order. They still overlap.
+	InOrder bool
+	Budget
+	// Victim is the node that crashes or is evicted, or 0 for any.
+	Victim uint8
+	// Reclaim lets each node's cleaner drop a tombstone behind the watermark.
+	Reclaim bool
+	// FullCopy turns Missed_updates off.
+	FullCopy bool
+	// NoLease makes every read take a confirm round.
+	NoLease bool
+
+	// SlowSettle interleaves the frames that hold nothing but a settle round's
+	// messages. Otherwise they arrive as soon as they are first on their link.
+	SlowSettle bool
+	// FastDisks has a node flush at once when no crash of it is to come.
+	FastDisks bool
+	// Lag, unless 0, is how many links, disks and announcements can be held up at
+	// once, each for any time. The others take their turns in a fixed order.
+	Lag int
+}

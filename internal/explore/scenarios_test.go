@@ -1,0 +1,38 @@
+package explore
+
+import "github.com/healkv/heal/protocol"
+
+var models = []protocol.Model{protocol.Synch, protocol.Strict, protocol.Renf, protocol.Event, protocol.Scope}
+
+// Each SET has its own value, which no INCR reaches.
+func set(at uint8) Op     { return Op{Command: Set, Value: 10 * int16(at+1), At: at} }
+func setNX(at uint8) Op   { return Op{Command: SetNX, Value: 50, At: at} }
+func incr(at uint8) Op    { return Op{Command: Incr, At: at} }
+func del(at uint8) Op     { return Op{Command: Del, At: at} }
+func get(at uint8) Op     { return Op{Command: Get, At: at} }
+func persist(at uint8) Op { return Op{Command: Persist, At: at} }
+
+const anywhere = 0
+
+type bound struct {
+	name string
+	Scenario
+}
+
+// small runs in every `go test`, under each model.
+var small = []bound{
+	{"race", Scenario{Present: true, Ops: []Op{set(1), incr(2)}, Budget: Budget{Losses: 1}}},
+	{"three", Scenario{Present: true, Ops: []Op{set(1), set(2), incr(3)}, FastDisks: true}},
+	{"absent", Scenario{Ops: []Op{setNX(2), set(1), incr(1)}, FastDisks: true}},
+	{"deadline", Scenario{Present: true, Ops: []Op{incr(1), incr(2)}, Budget: Budget{Expiries: 1}}},
+	{"persist", Scenario{Present: true, Ops: []Op{set(1), persist(1)}, Budget: Budget{Timeouts: 1}}},
+	{"reclaim", Scenario{Present: true, Ops: []Op{del(1), setNX(2)}, Budget: Budget{Settles: 1}, Reclaim: true, SlowSettle: true, FastDisks: true}},
+	{"crash-follower", Scenario{Present: true, Ops: []Op{set(1)}, Budget: Budget{Crashes: 1}, Victim: 3, FastDisks: true}},
+	{"crash-coordinator", Scenario{Present: true, Ops: []Op{set(3), incr(1)}, Budget: Budget{Crashes: 1}, Victim: 3, FastDisks: true, Lag: 1}},
+	{"evict", Scenario{Present: true, Ops: []Op{set(1), get(3)}, Budget: Budget{Evictions: 1}, Victim: 3, FastDisks: true}},
+	{"wipe", Scenario{Present: true, Ops: []Op{del(1)}, Budget: Budget{Wipes: 1}, Victim: 3, FastDisks: true}},
+	{"blackout", Scenario{Present: true, Ops: []Op{incr(1)}, Budget: Budget{Blackouts: 1, Absences: 1}, FastDisks: true}},
+}
+
+// large runs with -large, under each model.
+var large = []bound{}
