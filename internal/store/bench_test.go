@@ -109,36 +109,39 @@ func BenchmarkRead(b *testing.B) {
 	l := newLoad(b, instant(b))
 	defer l.s.Close()
 	l.run(100_000, inOrder)
-	draws, value := zipfian(100_000, 1<<20), make([]byte, 0, 128)
-	keys := make([][]byte, PrefetchKeys)
-	for i := range keys {
-		keys[i] = slices.Clone(l.key(0))
+	draws := zipfian(100_000, 1<<20)
+	reads := make([]Reading, PrefetchKeys)
+	for i := range reads {
+		reads[i].Key = slices.Clone(l.key(0))
 	}
-	for _, mode := range []string{"plain", "prefetched"} {
+	for _, mode := range []string{"single", "batch"} {
 		b.Run(mode, func(b *testing.B) {
 			const timedReads = 32 * PrefetchKeys
 			times := make([]time.Duration, 0, b.N/timedReads+1)
 			b.ReportAllocs()
 			for i := 0; i < b.N; {
 				start := time.Now()
-				for end := i + timedReads; i < end; i += len(keys) {
-					for k, key := range keys {
-						le.PutUint64(key[8:], uint64(draws[(i+k)%len(draws)]))
+				for end := i + timedReads; i < end; i += len(reads) {
+					for k := range reads {
+						le.PutUint64(reads[k].Key[8:], uint64(draws[(i+k)&(len(draws)-1)]))
+						reads[k].Value = reads[k].Value[:0]
 					}
 					pin, _ := l.s.BeginRead()
-					if mode == "prefetched" {
-						l.s.Prefetch(keys)
-					}
-					for _, key := range keys {
-						if _, state := l.s.Read(key, value); state != Present {
-							b.Fatal(state)
+					if mode == "batch" {
+						l.s.ReadBatch(reads)
+					} else {
+						for k := range reads {
+							reads[k].Value, reads[k].State = l.s.Read(reads[k].Key, reads[k].Value)
 						}
 					}
-					l.s.EndRead(pin)
+					if l.s.EndRead(pin); reads[0].State != Present {
+						b.Fatal(reads[0].State)
+					}
 				}
 				times = append(times, time.Since(start))
 			}
 			b.ReportMetric(quantile(times, 0.5)*1000/timedReads, "median-ns")
+			b.ReportMetric(quantile(times, 0.1)*1000/timedReads, "p10-ns")
 		})
 	}
 }
@@ -172,25 +175,50 @@ func BenchmarkFlush(b *testing.B) {
 	b.ReportMetric(quantile(theirs, 0.99), "aof-p99-µs")
 }
 
-// BenchmarkBurst creates a store and appends 20 MB at once, as a catch-up does.
+// stopwatch times phases on the wall clock, and in the caller's CPU time, which a busy machine disturbs less.
+type stopwatch map[string][]time.Duration
+
+func (w stopwatch) time(phase string, f func()) {
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	cpu := func() time.Duration {
+		var t unix.Timespec
+		_ = unix.ClockGettime(unix.CLOCK_THREAD_CPUTIME_ID, &t) // fails only for an unknown clock
+		return time.Duration(t.Nano())
+	}
+	start, used := time.Now(), cpu()
+	f()
+	w[phase+"-ms"] = append(w[phase+"-ms"], time.Since(start))
+	w[phase+"-cpu-ms"] = append(w[phase+"-cpu-ms"], cpu()-used)
+}
+
+func (w stopwatch) report(b *testing.B) {
+	b.ReportMetric(0, "ns/op")
+	for unit, times := range w {
+		b.ReportMetric(quantile(times, 0.5)/1000, unit)
+	}
+}
+
+// BenchmarkBurst creates a store and appends 20 MB of new keys at once, as a catch-up does.
 func BenchmarkBurst(b *testing.B) {
 	for _, medium := range []pmem.Medium{pmem.Emulated, pmem.File} {
 		b.Run(string(medium), func(b *testing.B) {
-			var opens, bursts []time.Duration
+			w := stopwatch{}
 			for b.Loop() {
 				opts := Options{Dir: b.TempDir(), Medium: medium}
-				start := time.Now()
-				l := newLoad(b, opts)
-				opened := time.Now()
-				for i := 0; l.s.End() < 20e6; i++ {
-					l.put(i)
-				}
-				opens, bursts = append(opens, opened.Sub(start)), append(bursts, time.Since(opened))
-				must(b, errors.Join(l.s.Close(), Wipe(opts)))
+				var l *load
+				w.time("create", func() { l = newLoad(b, opts) })
+				w.time("burst", func() {
+					for i := 0; l.s.End() < 20e6; i++ {
+						l.s.Lookup(l.key(i), &l.found)
+						l.s.Append(&l.r, true)
+					}
+				})
+				must(b, l.s.Err())
+				kill(l.s)
+				must(b, Wipe(opts))
 			}
-			b.ReportMetric(0, "ns/op")
-			b.ReportMetric(quantile(opens, 0.5)/1000, "create-ms")
-			b.ReportMetric(quantile(bursts, 0.5)/1000, "burst-ms")
+			w.report(b)
 		})
 	}
 }
@@ -200,31 +228,27 @@ func BenchmarkRestart(b *testing.B) {
 	opts := instant(b)
 	l := newLoad(b, opts)
 	l.run(*benchKeys, inOrder)
-	stats, fill := l.s.Stats(), l
+	stats, w := l.s.Stats(), stopwatch{}
+	b.Logf("while filling, 99.9%% of batches of 64 writes took %.0f µs or less, and of Maintains %.0f µs",
+		quantile(l.batches, 0.999), quantile(l.upkeep, 0.999))
 	random := func(int) int { return rand.IntN(*benchKeys) }
-	var opens, writes, loads []time.Duration
 	for b.Loop() {
 		l.run(50_000+rand.IntN(50_000), random)
 		kill(l.s)
 		runtime.GC()
-		start := time.Now()
-		l = newLoad(b, opts)
-		opened := time.Now()
-		for range 10_000 {
-			l.put(random(0))
-		}
-		written := time.Now()
-		for more := true; more; {
-			more = l.s.Maintain(0)
-		}
-		opens, writes, loads = append(opens, opened.Sub(start)), append(writes, written.Sub(opened)), append(loads, time.Since(written))
+		w.time("open", func() { l = newLoad(b, opts) })
+		w.time("first-writes", func() {
+			for range 10_000 {
+				l.put(random(0))
+			}
+		})
+		w.time("index-load", func() {
+			for more := true; more; {
+				more = l.s.Maintain(0)
+			}
+		})
 	}
 	must(b, l.s.Close())
-	b.ReportMetric(0, "ns/op")
-	b.ReportMetric(quantile(opens, 0.5)/1000, "open-ms")
-	b.ReportMetric(quantile(writes, 0.5)/1000, "first-writes-ms")
-	b.ReportMetric(quantile(loads, 0.5)/1000, "index-load-ms")
+	w.report(b)
 	b.ReportMetric(float64(stats.LiveBytes+stats.IndexBytes)/float64(stats.Keys)-16-128, "overhead-B/key")
-	b.ReportMetric(quantile(fill.batches, 1), "worst-batch-µs")
-	b.ReportMetric(quantile(fill.upkeep, 1), "worst-maintain-µs")
 }

@@ -58,7 +58,13 @@ func TestNoFlippedBitIsServedOrHidesAKey(t *testing.T) {
 					t.Fatalf("%s at %d: the log ends at %d, not %d", path, offset, s.End(), old.End())
 				}
 				for k := range keys {
-					if value, state := s.Read(keyOf(k), nil); state != Damaged && string(value) != valueOf(k) {
+					batch := []Reading{{Key: keyOf(k)}}
+					if offset%2 == 0 {
+						s.ReadBatch(batch)
+					} else {
+						batch[0].Value, batch[0].State = s.Read(keyOf(k), nil)
+					}
+					if value, state := batch[0].Value, batch[0].State; state != Damaged && string(value) != valueOf(k) {
 						t.Fatalf("%s at %d: key %d reads as %q, state %d", path, offset, k, value, state)
 					}
 				}
@@ -196,14 +202,15 @@ func TestNewerFormatIsNotDamage(t *testing.T) {
 
 func TestTruncationUnderARunningStoreIsDamageNotSIGBUS(t *testing.T) {
 	for name, touch := range map[string]func(*Store){
-		"Read":   func(s *Store) { s.Read(keyOf(1), nil) },
-		"Lookup": func(s *Store) { s.Lookup(keyOf(1), new(record.Stored)) },
-		"Append": func(s *Store) { put(s, []byte("new"), "") },
-		"Mark":   func(s *Store) { s.Mark([]byte("mark")) },
-		"Since":  func(s *Store) { s.Since(0, func([]byte, record.Position) bool { return true }) },
-		"Scan":   func(s *Store) { s.Scan(0, func(*record.Stored) bool { return true }) },
-		"Flush":  func(s *Store) { _, _ = s.Flush() },
-		"Close":  func(s *Store) { s.Close() },
+		"Read":      func(s *Store) { s.Read(keyOf(1), nil) },
+		"ReadBatch": func(s *Store) { s.ReadBatch([]Reading{{Key: keyOf(1)}}) },
+		"Lookup":    func(s *Store) { s.Lookup(keyOf(1), new(record.Stored)) },
+		"Append":    func(s *Store) { put(s, []byte("new"), "") },
+		"Mark":      func(s *Store) { s.Mark([]byte("mark")) },
+		"Since":     func(s *Store) { s.Since(0, func([]byte, record.Position) bool { return true }) },
+		"Scan":      func(s *Store) { s.Scan(0, func(*record.Stored) bool { return true }) },
+		"Flush":     func(s *Store) { _, _ = s.Flush() },
+		"Close":     func(s *Store) { s.Close() },
 	} {
 		t.Run(name, func(t *testing.T) {
 			s := mustOpen(t, Options{Dir: t.TempDir(), Medium: pmem.Emulated, SegmentBytes: 64 << 10})

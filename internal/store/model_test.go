@@ -210,8 +210,13 @@ func (m *model) check() {
 		return
 	}
 	var want Stats
-	for i := range m.keys {
-		key := fmt.Sprint("k", i)
+	reads := make([]Reading, m.keys)
+	for i := range reads {
+		reads[i].Key = fmt.Append(nil, "k", i)
+	}
+	s.ReadBatch(reads)
+	for _, read := range reads {
+		key := string(read.Key)
 		var got record.Stored
 		r, state := m.table[key], Absent
 		if found := s.Lookup([]byte(key), &got); found != (r != nil) || found && (!sameRecord(&got.Record, r) || got.Valid == m.invalid[key]) {
@@ -227,7 +232,8 @@ func (m *model) check() {
 		if m.invalid[key] {
 			state = Invalid
 		}
-		if value, got := s.Read([]byte(key), nil); got != state || state == Present && !bytes.Equal(value, r.Value) {
+		if value, got := s.Read([]byte(key), nil); got != state || read.State != state || !bytes.Equal(read.Value, value) ||
+			state == Present && !bytes.Equal(value, r.Value) {
 			m.t.Fatalf("Read(%s) is %d, want %d", key, got, state)
 		}
 	}

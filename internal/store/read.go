@@ -8,7 +8,6 @@ import (
 	"github.com/zeebo/xxh3"
 
 	"github.com/healkv/heal/internal/record"
-	"github.com/healkv/heal/internal/store/prefetch"
 )
 
 // ReadState is the outcome of a Read.
@@ -94,40 +93,24 @@ func (s *Store) Read(key, dst []byte) (value []byte, state ReadState) {
 	}
 	defer s.guard(debug.SetPanicOnFault(true))
 	var c found
-	switch err := s.find(key, &c); {
-	case err != nil:
+	if err := s.find(key, &c); err != nil {
 		s.fail(err)
 		return dst, Damaged
-	case c.ref&refInvalid != 0:
-		return dst, Invalid
-	case c.ref == 0 || c.ref&refTombstone != 0:
-		return dst, Absent
+	}
+	if state := c.ref.state(); state != Present {
+		return dst, state
 	}
 	return append(dst, c.frame.value()...), Present
 }
 
-// PrefetchKeys is how many keys one Prefetch can usefully cover.
-const PrefetchKeys = 32
-
-// Prefetch overlaps the cache misses of the keys about to be read or written. It looks at
-// the first PrefetchKeys of them. Call it between BeginRead and EndRead, or as the owner.
-func (s *Store) Prefetch(keys [][]byte) {
-	if s.fault.Load() != nil {
-		return
+func (r ref) state() ReadState {
+	switch {
+	case r&refInvalid != 0:
+		return Invalid
+	case r == 0 || r&refTombstone != 0:
+		return Absent
 	}
-	var buf [PrefetchKeys]uint64
-	ids := buf[:min(len(keys), len(buf))]
-	for i := range ids {
-		ids[i] = s.hash(keys[i])
-		s.index.Prefetch(ids[i])
-	}
-	list := s.segments.Load()
-	for _, id := range ids {
-		r := ref(s.index.Guess(id))
-		if g := list.numbered(r.segment()); g != nil && r.offset() < len(g.data) {
-			prefetch.Lines(&g.data[r.offset()], 4)
-		}
-	}
+	return Present
 }
 
 // cursorShift turns an id into a cursor below 2^56.

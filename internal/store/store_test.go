@@ -101,6 +101,21 @@ func checkReaders(t *testing.T, opts Options) {
 			}
 		}
 	})
+	reading(func() {
+		k := rand.IntN(keys)
+		least, reads := floor[k].Load(), make([]Reading, 50)
+		for i := range reads {
+			reads[i].Key = keyOf(k)
+		}
+		s.ReadBatch(reads)
+		for _, r := range reads {
+			if r.State == Present && le.Uint64(r.Value) >= least {
+				least = le.Uint64(r.Value)
+			} else if r.State != Invalid {
+				t.Errorf("key %d is %x, state %d, after write %d: %v", k, r.Value, r.State, least, s.Err())
+			}
+		}
+	})
 	cursor, seen := uint64(0), map[string]bool{}
 	reading(func() {
 		cursor = s.ReadScan(cursor, func(r *record.Stored) bool {
