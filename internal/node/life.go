@@ -129,6 +129,7 @@ func (l *life) load(pause time.Duration) error {
 		if err != nil {
 			return err
 		}
+		standing.Gap = standing.Gap || s.volume.salvaged
 		standings[i], known = standing, append(known, last)
 	}
 	l.node.history.loaded(began)
@@ -177,6 +178,9 @@ func (l *life) follow() error {
 	if err := l.admitted(m, self, report); err != nil {
 		return err
 	}
+	if l.discardSalvaged() {
+		return nil
+	}
 	for _, s := range l.shards {
 		s.install(m)
 	}
@@ -198,11 +202,31 @@ func (l *life) admitted(m *view.Membership, self *view.Participant, report membe
 	l.admittedAt, l.admittedAs, l.founding = clock.Now(), self.Role, self.Role == view.Restarting
 	for i, s := range l.shards {
 		l.founding = l.founding && report.Standings[i].Lineage == 0
-		if damage := s.volume.damage; damage != nil && self.Role != view.Shadow {
+		if self.Role == view.Shadow {
+			continue
+		}
+		// Only an operator's force restarts the cluster from a store that is damaged or salvaged.
+		if damage := s.volume.damage; damage != nil {
 			return fmt.Errorf("%w; no peer has a copy, so run `heal salvage` to keep what is readable", damage)
+		}
+		if err := s.volume.dropSalvageNote(); err != nil {
+			return err
 		}
 	}
 	return l.node.storage.stamp(m.Cluster)
+}
+
+// discardSalvaged has a shadow with salvaged stores leave and empty them, since members have the data.
+func (l *life) discardSalvaged() (leaves bool) {
+	for _, s := range l.shards {
+		if s.volume.salvaged {
+			s.volume.wipe, leaves = true, true
+		}
+	}
+	if leaves {
+		l.leave()
+	}
+	return leaves
 }
 
 // report tells the CMs whatever has changed.

@@ -41,6 +41,8 @@ type volume struct {
 	store *store.Store
 	// damage keeps the store closed until it can be replaced by a peer's copy.
 	damage *store.DamageError
+	// salvaged is set while the store may lack any key.
+	salvaged bool
 	// wipe is set once other members are known to have the data.
 	wipe bool
 	// starved is set after running out of space, until there is room to spare.
@@ -74,6 +76,7 @@ func lockStorage(cfg *config.Config, self config.Node, log zerolog.Logger) (*sto
 		if s.pmemDir != nil {
 			v.options.PmemDir = s.pmemDir.ShardDir(i)
 		}
+		v.readSalvageNote()
 		s.volumes = append(s.volumes, v)
 	}
 	return s, nil
@@ -151,6 +154,9 @@ func (s *storage) openVolume(v *volume) error {
 		if err := store.Wipe(v.options); err != nil {
 			return err
 		}
+		if err := v.dropSalvageNote(); err != nil {
+			return err
+		}
 		v.wipe, v.damage = false, nil
 		v.log.Info().Msg("emptied the store, to take a full copy")
 	}
@@ -209,26 +215,4 @@ func (v *volume) close() {
 		v.log.Error().Err(err).Msg("closing the store")
 	}
 	v.store = nil
-}
-
-// Salvage rewrites a stopped node's damaged stores from all that is still readable.
-func Salvage(cfg *config.Config, id int, log zerolog.Logger) ([]store.SalvageReport, error) {
-	self, err := cfg.Node(id)
-	if err != nil {
-		return nil, err
-	}
-	s, err := lockStorage(cfg, self, log)
-	if err != nil {
-		return nil, err
-	}
-	defer s.close()
-	var reports []store.SalvageReport
-	for _, v := range s.volumes {
-		report, err := store.Salvage(v.options)
-		if err != nil {
-			return reports, err
-		}
-		reports = append(reports, report)
-	}
-	return reports, nil
 }
