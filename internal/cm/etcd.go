@@ -1,6 +1,7 @@
 package cm
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -28,7 +29,10 @@ const (
 	etcdTimeout = 3 * time.Second
 )
 
-var errDeposed = errors.New("another CM was elected, or changed the state")
+var (
+	errDeposed = errors.New("another CM was elected, or changed the state")
+	errExpired = errors.New("this CM's lease in etcd could not be renewed")
+)
 
 type etcdKeeper struct {
 	options clientv3.Config
@@ -65,10 +69,10 @@ func (k *etcdKeeper) campaign(ctx context.Context, entered func()) (mandate, err
 		return nil, fmt.Errorf("etcd at %v: %w", k.options.Endpoints, err)
 	}
 	entered()
-	ctx, cancel := context.WithCancel(ctx)
+	ctx, cancel := context.WithCancelCause(ctx)
 	go func() {
 		<-session.Done()
-		cancel()
+		cancel(errExpired)
 	}()
 	m := &etcdMandate{
 		client: k.client, key: k.prefix + "/membership", session: session, cancel: cancel,
@@ -104,7 +108,7 @@ type etcdMandate struct {
 	client   *clientv3.Client
 	session  *concurrency.Session
 	election *concurrency.Election
-	cancel   context.CancelFunc
+	cancel   context.CancelCauseFunc
 	// elected is true in etcd while this CM's candidacy stands.
 	elected clientv3.Cmp
 
@@ -121,14 +125,14 @@ func (m *etcdMandate) begin(ctx context.Context, id int) error {
 	select {
 	case err := <-won:
 		if err != nil {
-			return fmt.Errorf("the election in etcd: %w", err)
+			return fmt.Errorf("the election in etcd: %w", cmp.Or(context.Cause(ctx), err))
 		}
 	case <-ctx.Done():
-		return fmt.Errorf("the election in etcd: %w", ctx.Err())
+		return fmt.Errorf("the election in etcd: %w", context.Cause(ctx))
 	}
 	m.elected = clientv3.Compare(clientv3.CreateRevision(m.election.Key()), "=", m.election.Rev())
 	if !control.Sleep(ctx, holdTime+holdTime/membership.DriftDivisor) {
-		return ctx.Err()
+		return context.Cause(ctx)
 	}
 	reply, err := m.confirm(ctx, clientv3.OpGet(m.key))
 	if err != nil {
@@ -189,6 +193,6 @@ func (m *etcdMandate) save(ctx context.Context, next *view.Membership) error {
 }
 
 func (m *etcdMandate) resign() {
-	m.cancel()
+	m.cancel(nil)
 	_ = m.session.Close() // the lease runs out by itself if etcd is down
 }

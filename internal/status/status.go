@@ -6,6 +6,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -129,7 +130,7 @@ func askNode(ctx context.Context, cluster string, configured config.Node, option
 		err = fmt.Errorf("node %d of cluster %q answers at this address", info.Node, info.Cluster)
 	}
 	if err != nil {
-		node.Detail = err.Error()
+		node.Detail = strings.TrimPrefix(err.Error(), client.ErrNotApplied.Error()+": ")
 		return node
 	}
 	node.State, node.Detail, node.Epoch, node.Incarnation = string(info.State), info.Waiting, info.Epoch, info.Incarnation
