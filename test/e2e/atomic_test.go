@@ -1,0 +1,143 @@
+package e2e
+
+import (
+	"errors"
+	"fmt"
+	"strconv"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/healkv/heal/client"
+	"github.com/healkv/heal/internal/config"
+)
+
+// counter is clients that add 1 to one key.
+type counter struct {
+	*crew
+	site             *site
+	acknowledged     [4]atomic.Int64 // by node
+	refused, unknown atomic.Int64
+	sums             sync.Map
+}
+
+// count starts a client on each of the nodes, which may repeat.
+func (s *site) count(pause time.Duration, ids ...int) *counter {
+	c := &counter{crew: s.newCrew(), site: s}
+	for _, id := range ids {
+		conn := s.dial(id)
+		s.t.Cleanup(func() { _ = conn.Close() })
+		c.repeat(func() {
+			switch sum, err := conn.Add(s.ctx, "counter", 1); {
+			case err == nil:
+				c.acknowledged[id].Add(1)
+				if _, twice := c.sums.LoadOrStore(sum, true); twice {
+					s.t.Errorf("two increments gave %d", sum)
+				}
+			case errors.Is(err, client.ErrOutcomeUnknown):
+				c.unknown.Add(1)
+			default:
+				c.refused.Add(1)
+			}
+			time.Sleep(pause)
+		})
+	}
+	return c
+}
+
+// advances waits until each of the nodes has acknowledged so many more.
+func (c *counter) advances(more int64, ids ...int) {
+	c.site.t.Helper()
+	for _, id := range ids {
+		goal := c.acknowledged[id].Load() + more
+		c.site.until(func() error {
+			if c.acknowledged[id].Load() < goal {
+				return fmt.Errorf("the increments of node %d do not get through", id)
+			}
+			return nil
+		})
+	}
+}
+
+func (c *counter) check() {
+	s := c.site
+	s.t.Helper()
+	c.stop()
+	least := c.acknowledged[1].Load() + c.acknowledged[2].Load() + c.acknowledged[3].Load()
+	_, err := s.WaitDigestsAgree(s.ctx)
+	s.must(err)
+	sum, err := strconv.ParseInt(s.call(1, "GET", "counter"), 10, 64)
+	if s.must(err); sum < least || sum > least+c.unknown.Load() {
+		s.t.Errorf("the counter is %d after %d acknowledged increments and %d of unknown outcome", sum, least, c.unknown.Load())
+	}
+}
+
+func TestIncrementsThroughDifferentNodesWhileNodesDie(t *testing.T) {
+	eachModel(t, func(t *testing.T, p config.Persistency) {
+		s := start(t, model(p))
+		c := s.count(pace/2, 1, 1, 2, 2, 3, 3)
+		for id := 1; id <= 3; id++ {
+			c.advances(10, 1, 2, 3)
+			s.Node(id).Kill()
+			c.advances(10, id%3+1)
+			s.rejoin(id, "incremental")
+		}
+		c.check()
+	})
+}
+
+// The highest node wins every tie, and here it also has the most clients.
+func TestHotKeyStarvesNoNode(t *testing.T) {
+	s := start(t, emulated)
+	c := s.count(0, 1, 2, 3, 3, 3, 3, 3, 3)
+	c.advances(1000, 3)
+	c.check()
+	each := c.acknowledged[3].Load() / 6
+	for id := 1; id <= 2; id++ {
+		if got := c.acknowledged[id].Load(); got < each/4 {
+			t.Errorf("the client of node %d made %d increments, and each of node 3 made %d", id, got, each)
+		}
+	}
+	if failed := c.refused.Load() + c.unknown.Load(); failed > 0 {
+		t.Errorf("%d increments failed without any fault", failed)
+	}
+}
+
+func TestIncrementAgainstPlainWritesEndsOrIsNotApplied(t *testing.T) {
+	s := start(t, emulated)
+	writers := s.newCrew()
+	for _, id := range []int{2, 2, 3, 3} {
+		conn := s.dial(id)
+		defer conn.Close()
+		writers.repeat(func() {
+			if err := conn.Set(s.ctx, "hot", []byte("0")); err != nil {
+				t.Errorf("a plain write on node %d: %v", id, err)
+				writers.cancel()
+			}
+		})
+	}
+	l := s.open(1)
+	for range 200 {
+		if reply := l.send("INCR hot").reply(); reply[0] != ':' {
+			s.mentions(reply, "-TRYAGAIN")
+		}
+	}
+	writers.stop()
+	_, err := s.WaitDigestsAgree(s.ctx)
+	s.must(err)
+}
+
+func TestScopeThatOutlivesItsNodesMembershipFails(t *testing.T) {
+	t.Parallel()
+	s := start(t, model(config.Scope))
+	l := s.open(3)
+	l.send("SET key first").expect("+OK")
+	s.Node(3).Pause()
+	s.online(1, 2)
+	s.Node(3).Resume()
+	s.online()
+	l.send("HEAL.PERSIST").expect("-INDETERMINATE")
+	l.send("SET key second").expect("+OK")
+	l.send("HEAL.PERSIST").expect("+OK")
+}

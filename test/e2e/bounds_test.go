@@ -1,0 +1,122 @@
+package e2e
+
+// Disk, memory, goroutines and descriptors stay bounded. The tests that saturate the machine run alone.
+
+import (
+	"fmt"
+	"os"
+	"strconv"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/healkv/heal/client"
+	"github.com/healkv/heal/internal/cluster"
+	"github.com/healkv/heal/internal/config"
+	"github.com/healkv/heal/internal/kv"
+)
+
+const mib = 1 << 20
+
+func TestOverwritingLeavesDiskAndMemoryBounded(t *testing.T) {
+	s := start(t, emulated)
+	overwrite := func(rounds int) {
+		for round := range rounds {
+			s.write(round%3+1, "key", 500, 4000)
+			if used := diskBytes(s.NodeConfig(1).Dir); used > 48*mib {
+				t.Fatalf("2 MB of keys take %d MiB of disk", used/mib)
+			}
+		}
+	}
+	overwrite(12)
+	heap, index := s.liveHeap(1), s.info(1).IndexBytes
+	overwrite(60)
+	if now := s.liveHeap(1); now > heap+8*mib {
+		t.Errorf("120 MB of overwrites grew the heap from %d to %d bytes", heap, now)
+	}
+	if now := s.info(1).IndexBytes; now > index {
+		t.Errorf("overwrites grew the index from %d to %d bytes", index, now)
+	}
+	s.verify()
+}
+
+func TestTombstonesAreReclaimedAndDeletedKeysStayAway(t *testing.T) {
+	s := start(t, emulated)
+	s.write(3, "early", 100, 100)
+	s.settle()
+	s.kill(3)
+	s.delete(1, "early", 50)
+	// The tombstones of these keys come to 24 MB, which is twice what the log may keep.
+	for round := range 12 {
+		prefix := fmt.Sprint(round, strings.Repeat("k", 1000))
+		s.write(1, prefix, 2000, 0)
+		s.delete(2, prefix, 2000)
+		for i := 10; i < 2000; i++ {
+			delete(s.want, keyOf(prefix, i))
+		}
+	}
+	s.await(1, "reclaimed its tombstones", func(i kv.Info) bool { return i.LogBytes <= 12*mib && i.Keys == 50 })
+	s.rejoin(3, "incremental")
+	s.verify()
+	s.write(3, "early", 10, 100)
+	cluster.Kill(s.Members()...)
+	s.startAll()
+	s.verify()
+}
+
+func TestFullCopyUnderSaturatingWrites(t *testing.T) {
+	const keys, valueBytes = 6000, 16 << 10
+	s := start(t, emulated, lease(2*time.Second))
+	s.stop(3)
+	s.must(os.RemoveAll(s.NodeConfig(3).Dir))
+	for part := range keys / 50 {
+		s.write(1, fmt.Sprint("part", part), 50, valueBytes)
+	}
+
+	writers := s.newCrew()
+	var batches atomic.Int64
+	for w := range 4 {
+		conn, ops := s.dial(w%2+1), make([]client.Op, 64)
+		defer conn.Close()
+		writers.repeat(func() {
+			value := strconv.AppendInt(nil, batches.Add(1), 10)
+			for i := range ops {
+				ops[i] = client.Set(keyOf(fmt.Sprint("hot", w), i), value)
+			}
+			for _, result := range conn.Do(s.ctx, ops...) {
+				if result.Err != nil {
+					t.Errorf("a write during the copy: %v", result.Err)
+					writers.cancel()
+					return
+				}
+			}
+		})
+	}
+	// A slow medium makes the copy last long enough to be watched on any machine.
+	s.Config.Emulated = config.Emulated{Bandwidth: 64 * mib}
+	s.must(s.Save())
+	s.launch(3)
+	partWay := func(past int64) func(kv.Info) bool {
+		return func(i kv.Info) bool {
+			p := i.Recovering
+			return p.Kind == "full" && p.Keys > past && p.Keys < keys && p.TotalKeys >= keys
+		}
+	}
+	first, before := s.await(3, "showed progress", partWay(0)), batches.Load()
+	s.await(3, "showed more progress", partWay(first.Recovering.Keys))
+	s.online()
+	if batches.Load() < before+8 {
+		t.Error("writes stood still during the copy")
+	}
+	writers.stop()
+	for id := 1; id <= 3; id++ {
+		if peak := s.peakHeap(id); peak > keys*valueBytes/2 {
+			t.Errorf("copying %d MiB took a heap of %d MiB on node %d", keys*valueBytes/mib, peak/mib, id)
+		}
+	}
+	s.recovered(3, "full")
+	s.verifyAt(3)
+	_, err := s.WaitDigestsAgree(s.ctx)
+	s.must(err)
+}

@@ -1,0 +1,225 @@
+package e2e
+
+import (
+	"bytes"
+	"encoding/binary"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/healkv/heal/internal/cluster"
+)
+
+// Offsets in a segment's header, and from a record's key back to the lengths in its header.
+const (
+	flushedLengthAt = 32
+	lengthBeforeKey = 13
+)
+
+func (s *site) read(path string) []byte {
+	s.t.Helper()
+	data, err := os.ReadFile(path)
+	s.must(err)
+	return data
+}
+
+func (s *site) overwrite(path string, offset int, data []byte) {
+	s.t.Helper()
+	file, err := os.OpenFile(path, os.O_WRONLY, 0)
+	s.must(err)
+	defer file.Close()
+	_, err = file.WriteAt(data, int64(offset))
+	s.must(err)
+}
+
+func (s *site) flip(path string, offset int) {
+	s.t.Helper()
+	s.overwrite(path, offset, []byte{s.read(path)[offset] ^ 4})
+}
+
+// locate finds the first record of a key in a node's log.
+func (s *site) locate(id int, key string) (path string, offset int) {
+	s.t.Helper()
+	for _, path := range s.files(id, "*.seg") {
+		if offset := bytes.Index(s.read(path), []byte(key)); offset >= 0 {
+			return path, offset
+		}
+	}
+	s.t.Fatalf("the log of node %d has no %s", id, key)
+	return "", 0
+}
+
+// damageValue flips a bit in a key's value, and returns the file.
+func (s *site) damageValue(id int, key string) string {
+	s.t.Helper()
+	path, offset := s.locate(id, key)
+	s.flip(path, offset+len(key)+2)
+	return path
+}
+
+func TestNodeStartsUnaidedAfterATornTail(t *testing.T) {
+	eachCase(t, map[string]func(record []byte) []byte{
+		"half a record": func(record []byte) []byte { return record[:len(record)/2] },
+		"garbage":       func([]byte) []byte { return bytes.Repeat([]byte{0xde, 0xad, 0xff}, 3000) },
+		"zeros":         func([]byte) []byte { return make([]byte, 1<<20) }, // past the end of the file too
+	}, func(t *testing.T, tail func([]byte) []byte) {
+		s := start(t)
+		s.write(1, "key", 100, 100)
+		s.stop(3)
+		path, offset := s.locate(3, keyOf("key", 99))
+		data := s.read(path)
+		end, torn := int(binary.LittleEndian.Uint32(data[flushedLengthAt:])), tail(data[offset-24:offset+120])
+		s.overwrite(path, end, torn)
+		s.write(1, "key", 10, 100)
+
+		s.rejoin(3, "incremental")
+		if dropped := len(bytes.TrimRight(torn, "\x00")); dropped > 0 {
+			s.awaitLog(s.Node(3), "torn tail", path, fmt.Sprintf(`"offset":%d`, end), fmt.Sprintf(`"bytes":%d`, dropped))
+		}
+		s.verify()
+	})
+}
+
+func TestDamageIsReportedAndRepairedFromAPeer(t *testing.T) {
+	const key = "key-000100"
+	eachCase(t, map[string]func(*site) (path string){
+		"a bit of an old record": func(s *site) string { return s.damageValue(3, key) },
+		"a bit of a length": func(s *site) string {
+			path, offset := s.locate(3, key)
+			s.flip(path, offset-lengthBeforeKey)
+			return path
+		},
+		"a bit of the last record": func(s *site) string { return s.damageValue(3, keyOf("key", 999)) },
+		"a missing segment": func(s *site) string {
+			path, _ := s.locate(3, key)
+			s.must(os.Remove(path))
+			return path
+		},
+		"a missing last segment": func(s *site) string {
+			path, _ := s.locate(3, keyOf("key", 999))
+			s.must(os.Remove(path))
+			return path
+		},
+		"an empty segment": func(s *site) string {
+			path, _ := s.locate(3, key)
+			s.must(os.Truncate(path, 0))
+			return path
+		},
+	}, func(t *testing.T, damage func(*site) string) {
+		s := start(t)
+		s.write(1, "key", 1000, 500)
+		s.stop(3)
+		path := damage(s)
+		readers := s.watch(3, key, keyOf("key", 999))
+		s.launch(3)
+		// Damage behind the index snapshot is found by the first read of it.
+		s.awaitLog(s.Node(3), "damaged", path, `"offset":`)
+		s.online()
+		s.recovered(3, "full")
+		readers.stop()
+		s.verify()
+	})
+}
+
+func TestDamagedIndexSnapshotIsRebuilt(t *testing.T) {
+	t.Parallel()
+	s := start(t)
+	s.write(1, "key", 1000, 100)
+	s.stop(3)
+	path := s.files(3, "*.idx")[0]
+	s.flip(path, len(s.read(path))/2)
+	s.rejoin(3, "incremental")
+	s.awaitLog(s.Node(3), "damaged index snapshot", path, `"offset":`)
+	s.verify()
+}
+
+func TestDamageUnderARunningNodeIsRepaired(t *testing.T) {
+	eachCase(t, map[string]func(*site, string){
+		"a flipped bit that is read": func(s *site, key string) {
+			s.damageValue(3, key)
+			s.refuses(3, "LOADING", "GET", key)
+		},
+		"a flipped bit that nobody reads": func(s *site, key string) { s.damageValue(3, key) },
+		"a truncated segment": func(s *site, key string) {
+			path, _ := s.locate(3, key)
+			s.must(os.Truncate(path, 0))
+			s.refuses(3, "LOADING", "GET", key)
+		},
+	}, func(t *testing.T, damage func(*site, string)) {
+		s := start(t)
+		s.write(3, "key", 1000, 500)
+		load := s.traffic(1, 2)
+		damage(s, keyOf("key", 100))
+		s.awaitLog(s.Node(3), "damaged", ".seg", `"offset":`)
+		s.online()
+		s.recovered(3, "full")
+		load.finish(1, 2)
+		s.verify()
+	})
+}
+
+func TestSalvageKeepsWhatIsReadableOfTheOnlyCopy(t *testing.T) {
+	t.Parallel()
+	s := start(t, nodes(1))
+	s.write(1, "key", 100, 100)
+	s.healRefuses("salvage --id 1 --accept-data-loss", "in use by another process")
+	s.settle()
+	s.Node(1).Kill()
+	lost := keyOf("key", 50)
+	path := s.damageValue(1, lost)
+
+	s.launch(1)
+	s.awaitWaiting(1, "heal salvage")
+	s.refuses(1, "LOADING", "GET", lost)
+	// Not even force serves damaged data.
+	s.heal("member force-start --id 1 --accept-data-loss")
+	if status, err := s.Node(1).Wait(s.ctx); status != 1 {
+		t.Fatalf("the node ended with status %d, %v", status, err)
+	}
+	s.mentions(cluster.Tail(s.Node(1).LogPath(), 1), path, "heal salvage")
+
+	before := s.fingerprint(s.NodeConfig(1).Dir)
+	s.healRefuses("salvage --id 1", "--accept-data-loss")
+	if s.fingerprint(s.NodeConfig(1).Dir) != before {
+		t.Error("a refused salvage changed the directory")
+	}
+	s.mentions(s.heal("salvage --id 1 --accept-data-loss"), "kept 99 keys", path, "force-start")
+	s.launch(1)
+	s.awaitWaiting(1, "force-start")
+	s.heal("member force-start --id 1 --accept-data-loss")
+	s.want[lost] = ""
+	s.verify()
+	s.Node(1).Kill()
+	s.rejoin(1, "cold")
+}
+
+// What salvage lost is on nobody's list, so the node must not pass for whole.
+func TestSalvagedNodeGetsAFullCopyFromPeers(t *testing.T) {
+	eachCase(t, map[string]func(*site){
+		"that are running":  func(s *site) { s.kill(3) },
+		"that were stopped": func(s *site) { cluster.Kill(s.Members()...) },
+	}, func(t *testing.T, halt func(*site)) {
+		s := start(t)
+		s.write(1, "key", 100, 100)
+		s.settle()
+		halt(s)
+		s.damageValue(3, keyOf("key", 50))
+		s.mentions(s.heal("salvage --id 3 --accept-data-loss"), "kept 99 keys")
+		s.startAll()
+		s.verify()
+		s.recovered(3, "full")
+		s.Node(3).Kill()
+		s.rejoin(3, "incremental")
+	})
+}
+
+func TestSalvageCreatesNoDirectory(t *testing.T) {
+	t.Parallel()
+	s := prepare(t)
+	s.healRefuses("salvage --id 1 --accept-data-loss", s.NodeConfig(1).Dir)
+	if entries, _ := filepath.Glob(filepath.Join(s.Dir(), "n1*")); len(entries) > 0 {
+		t.Errorf("it left %s", strings.Join(entries, ", "))
+	}
+}

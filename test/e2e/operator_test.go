@@ -1,0 +1,187 @@
+package e2e
+
+import (
+	"bufio"
+	"encoding/json"
+	"net/http"
+	"os"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/healkv/heal/internal/cluster"
+	"github.com/healkv/heal/internal/config"
+	"github.com/healkv/heal/internal/kv"
+	"github.com/healkv/heal/internal/status"
+)
+
+func (s *site) matches(text string, patterns ...string) {
+	s.t.Helper()
+	for _, pattern := range patterns {
+		if !regexp.MustCompile(`(?m)` + pattern).MatchString(text) {
+			s.t.Errorf("nothing matches %s in:\n%s", pattern, text)
+		}
+	}
+}
+
+func TestStatus(t *testing.T) {
+	t.Parallel()
+	s := start(t)
+	s.write(1, "key", 1200, 10)
+	s.settle()
+	s.kill(3)
+	s.write(1, "key", 7, 10)
+	s.matches(s.heal("status"),
+		`^cluster local, synch, epoch \d+, CM 1 in charge$`,
+		`^NODE +CLIENT +ROLE +STATE +EPOCH +LEASE +KEYS +VIA +RECOVERY +MISSED_UPDATES$`,
+		`^1 +`+s.Addr(1)+` +member +online +\d+ +\S+s +1,200 +tcp/file +- +node 3: 7 keys, `,
+		`^3 +`+s.Addr(3)+` +away +unreachable +- `,
+		`^node 3: .*connection refused`)
+
+	s.rejoin(3, "incremental")
+	s.matches(s.heal("status"), `^3 .* member +online .* incremental: 7 keys, `)
+	got, info := s.status(), s.info(3)
+	if got.CM != 1 || got.Epoch != info.Epoch || got.ClusterID != info.ClusterID || len(got.Nodes) != 3 {
+		t.Fatalf("the status is %+v, and INFO %+v", got, info)
+	}
+	if n := got.Nodes[2]; n.Role != "member" || n.State != "online" || n.LeaseMicros <= 0 || n.Keys != 1200 || n.LastRecovery.Keys != 7 {
+		t.Errorf("node 3 is %+v", n)
+	}
+
+	// Neither a frozen node nor a frozen CM holds up the rest.
+	s.CM(1).Pause()
+	s.Node(2).Pause()
+	got = s.status()
+	if got.CM != 0 || got.CMError == "" || got.ClusterID != info.ClusterID || got.Nodes[0].State != "online" || got.Nodes[1].State != "unreachable" {
+		t.Errorf("with the CM and node 2 frozen, the status is %+v", got)
+	}
+}
+
+func TestStatusTellsAnotherClustersNodeApart(t *testing.T) {
+	t.Parallel()
+	s := start(t, nodes(1))
+	s.with(func(c *config.Config) { c.Name = "another" }, func() {
+		stdout, _ := s.run(1, s.configured("status"))
+		s.mentions(stdout, `node 1 of cluster "local" answers at this address`)
+	})
+}
+
+func TestStatusWatchesUntilInterrupted(t *testing.T) {
+	t.Parallel()
+	s := start(t, nodes(1))
+	cmd := s.configured("status --watch --json")
+	out, err := cmd.StdoutPipe()
+	s.must(err)
+	s.must(cmd.Start())
+	looks := json.NewDecoder(bufio.NewReader(out))
+	for _, keys := range []int64{0, 5} {
+		s.write(1, "key", int(keys), 10)
+		for look := (status.Cluster{}); look.Nodes == nil || look.Nodes[0].Keys != keys; {
+			s.must(looks.Decode(&look))
+		}
+	}
+	s.must(cmd.Process.Signal(os.Interrupt))
+	s.must(cmd.Wait())
+}
+
+func TestHealthRoutesAndLogs(t *testing.T) {
+	t.Parallel()
+	s := prepare(t, nodes(1))
+	node, cm := s.NodeConfig(1).HTTP, s.Config.CMs[0].HTTP
+	expect := func(address, path string, want int, text string) {
+		t.Helper()
+		code, body, err := s.fetch(address, path)
+		if s.must(err); code != want || !strings.Contains(body, text) {
+			t.Errorf("%s gave %d %q, not %d %q", path, code, body, want, text)
+		}
+	}
+	s.launch(1)
+	s.awaitWaiting(1, "waiting for a CM")
+	expect(node, "/healthz", http.StatusOK, "ok")
+	expect(node, "/readyz", http.StatusServiceUnavailable, "waiting for a CM")
+	s.startAll()
+	s.write(1, "key", 3, 10)
+	expect(node, "/readyz", http.StatusOK, "ok")
+	expect(node, "/metrics", http.StatusOK, "\nheal_writes_total 3\n")
+	expect(cm, "/readyz", http.StatusOK, "ok")
+	expect(cm, "/metrics", http.StatusOK, "\nheal_cm_members 1\n")
+	for _, m := range s.Members() {
+		s.must(m.Terminate(s.ctx))
+		for line := range strings.Lines(m.Log()) {
+			if !json.Valid([]byte(line)) || !strings.Contains(line, `"level":"info"`) {
+				t.Errorf("in a run without faults, %s logged %s", m, line)
+			}
+		}
+	}
+}
+
+func TestMemberAddAndRemove(t *testing.T) {
+	t.Parallel()
+	s := start(t)
+	s.write(1, "key", 500, 100)
+	load := s.traffic(1, 3)
+	_, err := s.AddNode()
+	s.must(err)
+	s.launch(4)
+	s.awaitWaiting(4, "heal member add --id 4")
+	s.heal("member add --id 4")
+	s.online()
+	s.recovered(4, "full")
+
+	s.mentions(s.heal("member remove --id 2"), "node 2 is out")
+	s.online(1, 3, 4)
+	s.awaitWaiting(2, "not on the roster")
+	s.refuses(2, "LOADING", "GET", keyOf("key", 0))
+	s.healRefuses("member remove --id 2", "not on the roster")
+	s.stop(2)
+	load.finish(1, 3)
+	s.verify()
+
+	// Removing a node that is away frees what was tracked for it.
+	s.kill(4)
+	if missed := s.info(1).Missed; len(missed) != 1 || missed[0].Node != 4 {
+		t.Errorf("Missed_updates is %+v", missed)
+	}
+	s.heal("member remove --id 4")
+	s.await(1, "dropped its Missed_updates", func(i kv.Info) bool { return len(i.Missed) == 0 })
+	s.healRefuses("member remove --id 3", "min_replicas is 2")
+
+	// The roster outlasts a full stop, whatever the file says.
+	cluster.Kill(s.Members()...)
+	s.must(s.CM(1).Start())
+	s.launch(1, 2, 3)
+	s.online(1, 3)
+	s.awaitWaiting(2, "not on the roster")
+	s.write(1, "key", 100, 100)
+	s.heal("member add --id 2")
+	s.verify()
+}
+
+func TestForceStartNamesTheLossAndNeedsConsent(t *testing.T) {
+	t.Parallel()
+	s := start(t, configure(func(c *config.Config) { c.ColdStartWait = time.Second }))
+	s.write(1, "key", 100, 100)
+	s.healRefuses("member force-start --id 3 --accept-data-loss", "members are running")
+	s.kill(3)
+	s.call(1, "SET", "lost", "with nodes 1 and 2")
+	s.want["lost"] = ""
+	cluster.Kill(s.Node(1), s.Node(2))
+
+	s.launch(3)
+	s.awaitWaiting(3, "heal member force-start")
+	s.healRefuses("member force-start --id 1 --accept-data-loss", "start it first")
+	s.healRefuses("member force-start --id 3", "every write that node 3 does not hold is lost", "nodes 1, 2", "--accept-data-loss")
+	s.refuses(3, "LOADING", "GET", "lost")
+	s.heal("member force-start --id 3 --accept-data-loss")
+	s.verify()
+
+	// A node that turns up after all gives way, though it has later writes.
+	s.rejoin(1, "full")
+	s.write(1, "more", 10, 10)
+	s.verify()
+	if members := s.info(1).Members; !slices.Equal(members, []int{1, 3}) {
+		t.Errorf("the members are %v", members)
+	}
+}

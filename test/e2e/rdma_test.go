@@ -1,0 +1,136 @@
+//go:build rdma
+
+package e2e
+
+import (
+	"os"
+	"os/exec"
+	"regexp"
+	"strconv"
+	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/healkv/heal/internal/cluster/clustertest"
+	"github.com/healkv/heal/internal/kv"
+	"github.com/healkv/heal/rdma"
+)
+
+func startOverVerbs(t *testing.T) *site {
+	t.Helper()
+	if !clustertest.RDMA() {
+		t.Fatal("HEAL_TEST_RDMA_ADDR is not set; run this through hack/test-rdma")
+	}
+	return start(t)
+}
+
+// packets is what the port has sent, by soft-RoCE's name for it or by hardware's.
+func (s *site) packets() uint64 {
+	s.t.Helper()
+	info := s.info(1)
+	counters, err := rdma.Counters(info.RDMADevice, info.RDMAPort)
+	s.must(err)
+	return counters["sent_pkts"] + counters["port_xmit_packets"]
+}
+
+// overVerbs runs a scenario, and checks that verbs carried it and that DAX held it, where there is a mount.
+func overVerbs(t *testing.T, scenario func(*site)) {
+	s := startOverVerbs(t)
+	before, sent := s.packets(), uint64(0)
+	scenario(s)
+	for id := 1; id <= 3; id++ {
+		info := s.info(id)
+		if c := info.Counters; info.Transport != "rdma" || c.Sends == 0 || c.Doorbells == 0 {
+			t.Errorf("node %d uses %s, with %d SENDs and %d doorbells", id, info.Transport, c.Sends, c.Doorbells)
+		}
+		if os.Getenv("HEAL_TEST_DAX_DIR") != "" && info.Medium != "dax" {
+			t.Errorf("node %d has its log on %s", id, info.Medium)
+		}
+		sent += info.Counters.BytesSent
+	}
+	// No packet holds more than 4 KiB.
+	packets := s.packets() - before
+	if packets < sent/4096 || packets == 0 {
+		t.Errorf("the nodes sent %d bytes, but the device only %d packets", sent, packets)
+	}
+	t.Logf("the nodes sent %d bytes, and the device %d packets", sent, packets)
+}
+
+func TestRDMAKilledNodeFetchesOnlyWhatItMissed(t *testing.T) {
+	overVerbs(t, func(s *site) { fetchesOnlyWhatItMissed(s, 300) })
+}
+
+func TestRDMAFrozenNodeNeverAnswersStaleAndRejoins(t *testing.T) { overVerbs(t, freezeAndWake) }
+
+func TestRDMAWipedNodeGetsAFullCopy(t *testing.T) {
+	overVerbs(t, func(s *site) {
+		wipeAndCopy(s, 2000)
+		if info := s.info(3); info.Counters.BytesReceived < uint64(info.LastRecovery.Bytes) {
+			t.Errorf("the copy had %d bytes, but only %d came over verbs", info.LastRecovery.Bytes, info.Counters.BytesReceived)
+		}
+	})
+}
+
+func TestDAXKillingEverythingLosesNoAcknowledgedWrite(t *testing.T) {
+	if os.Getenv("HEAL_TEST_DAX_DIR") == "" {
+		t.Fatal("HEAL_TEST_DAX_DIR is not set; run this through hack/test-rdma")
+	}
+	overVerbs(t, func(s *site) { killEverything(s, 100) })
+}
+
+var verbsResource = regexp.MustCompile(`\b(qp|mr|cq) (\d+)`)
+
+// It counts the whole device's objects, which on a shared host would be others' too.
+func TestGuestRejoinsLeakNothing(t *testing.T) {
+	for name, absence := range absences {
+		t.Run(name, func(t *testing.T) {
+			s := startOverVerbs(t)
+			leaksNothing(s, absence, 3, func() map[string]int64 {
+				summary, err := exec.Command("rdma", "resource", "show", s.info(1).RDMADevice).Output()
+				s.must(err)
+				counts := s.resources()
+				for _, match := range verbsResource.FindAllStringSubmatch(string(summary), -1) {
+					counts[match[1]+" objects"], _ = strconv.ParseInt(match[2], 10, 64)
+				}
+				if counts["qp objects"] < 12 || counts["mr objects"] < 12 {
+					t.Fatalf("the links of three nodes are not in: %s", summary)
+				}
+				return counts
+			})
+		})
+	}
+}
+
+func TestGuestWallClockJumpsChangeNothing(t *testing.T) {
+	var root unix.Statfs_t
+	if os.Getenv("HEAL_TEST_GUEST") != "1" || unix.Statfs("/", &root) != nil || root.Type != unix.V9FS_MAGIC {
+		t.Fatal("this sets the clock, and so runs only in the guest of hack/test-rdma")
+	}
+	jump := func(by time.Duration) {
+		now := unix.NsecToTimespec(time.Now().Add(by).UnixNano())
+		if err := unix.ClockSettime(unix.CLOCK_REALTIME, &now); err != nil {
+			t.Fatal(err)
+		}
+	}
+	s := startOverVerbs(t)
+	s.leased(1, 2, 3)
+	load, before := s.traffic(1, 2), s.info(1)
+	for _, by := range []time.Duration{time.Hour, -2 * time.Hour} {
+		jump(by)
+		s.throughout(s.Config.Lease*3/2, func() {
+			if now := s.info(1); now.Epoch != before.Epoch || now.Lease > s.Config.Lease || now.Uptime > before.Uptime+time.Hour/2 {
+				t.Fatalf("after a jump of %v: epoch %d, lease %v, uptime %v", by, now.Epoch, now.Lease, now.Uptime)
+			}
+		})
+		s.leased(1, 2, 3)
+	}
+	// A lease still runs out, with the clock set back.
+	s.CM(1).Pause()
+	s.await(3, "lost its lease", func(i kv.Info) bool { return i.Lease == 0 })
+	s.CM(1).Resume()
+	jump(time.Hour)
+	load.flows(1, 2)
+	load.finish(1, 2)
+	s.verify()
+}

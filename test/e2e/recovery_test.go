@@ -1,0 +1,249 @@
+package e2e
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/healkv/heal/internal/cluster"
+	"github.com/healkv/heal/internal/config"
+	"github.com/healkv/heal/internal/kv"
+)
+
+// watch reads keys at a node until the crew is stopped. It may refuse, but not answer wrongly.
+func (s *site) watch(id int, keys ...string) *crew {
+	readers := s.newCrew()
+	for _, key := range keys {
+		want := s.want[key]
+		readers.repeat(func() {
+			if got, err := s.Call(readers.ctx, id, "GET", key); errors.Is(err, cluster.ErrNil) || err == nil && got != want {
+				s.t.Errorf("node %d gave %s = %.30q, %v, not %.30q", id, key, got, err, want)
+				readers.cancel()
+			}
+			time.Sleep(pace / 5)
+		})
+	}
+	return readers
+}
+
+func TestWipedNodeGetsAFullCopy(t *testing.T) {
+	t.Parallel()
+	wipeAndCopy(start(t), 2000)
+}
+
+func wipeAndCopy(s *site, stored int) {
+	s.write(1, "key", stored, 100)
+	s.Node(3).Kill()
+	s.must(os.RemoveAll(s.NodeConfig(3).Dir))
+	readers := s.watch(3, keyOf("key", stored-1))
+	if last := s.rejoin(3, "full"); last.Keys != int64(stored) {
+		s.t.Errorf("the copy had %d keys of %d", last.Keys, stored)
+	}
+	readers.stop()
+	s.verify()
+}
+
+func TestOldCopyOfADirectoryGetsAFullCopy(t *testing.T) {
+	t.Parallel()
+	s := start(t)
+	dir := s.NodeConfig(3).Dir
+	s.write(1, "key", 100, 100)
+	s.settle()
+	s.Node(3).Pause()
+	s.must(os.CopyFS(dir+".copy", os.DirFS(dir)))
+	s.Node(3).Resume()
+	s.online()
+	s.write(1, "later", 100, 100)
+	s.delete(1, "key", 10)
+	s.settle()
+
+	s.Node(3).Kill()
+	s.must(os.RemoveAll(dir))
+	s.must(os.Rename(dir+".copy", dir))
+	readers := s.watch(3, keyOf("later", 0))
+	s.rejoin(3, "full")
+	readers.stop()
+	s.verify()
+}
+
+func TestMissedUpdatesPastItsLimitMeansAFullCopy(t *testing.T) {
+	t.Parallel()
+	const limit = 64 << 10
+	s := start(t, configure(func(c *config.Config) { c.MissedUpdatesLimit = limit }))
+	s.write(1, "key", 10, 10)
+	s.kill(3)
+	s.write(1, strings.Repeat("long", 50), 1000, 10)
+	if missed := s.info(1).Missed; len(missed) != 1 || !missed[0].Dropped || missed[0].Bytes > limit {
+		t.Errorf("after 200 KB of keys, Missed_updates is %+v", missed)
+	}
+	s.mentions(s.heal("status"), "node 3: dropped")
+	s.rejoin(3, "full")
+	s.verify()
+
+	s.settle()
+	s.kill(3)
+	s.write(1, "key", 10, 10)
+	s.rejoin(3, "incremental")
+	s.verify()
+}
+
+func TestFullRecoveryTracksNothing(t *testing.T) {
+	t.Parallel()
+	s := start(t, configure(func(c *config.Config) { c.Recovery = config.RecoveryFull }))
+	s.write(1, "key", 100, 10)
+	s.kill(3)
+	s.write(1, "key", 10, 10)
+	if missed := s.info(1).Missed; len(missed) != 0 {
+		t.Errorf("Missed_updates is %+v", missed)
+	}
+	s.rejoin(3, "full")
+	s.verify()
+}
+
+func TestTwoNodesAwayRecoverAtOnce(t *testing.T) {
+	t.Parallel()
+	s := start(t, nodes(4))
+	load := s.traffic(1, 2)
+	s.kill(3)
+	s.write(1, "missed by one", 500, 1000)
+	s.kill(4)
+	s.write(2, "missed by both", 500, 1000)
+	s.launch(3, 4)
+	s.online()
+	s.recovered(3, "incremental")
+	s.recovered(4, "incremental")
+	load.finish(1, 2)
+	s.verify()
+}
+
+// A node that has restarted has a hole in what it tracked for an absent one.
+func TestFullCopyOnceEveryPeerHasRestarted(t *testing.T) {
+	t.Parallel()
+	s := start(t, configure(func(c *config.Config) { c.MinReplicas = 1 }))
+	s.write(1, "key", 100, 10)
+	s.stop(3)
+	for id := 1; id <= 2; id++ {
+		s.write(id, "key", 100/id, 10)
+		s.stop(id)
+		s.rejoin(id, "incremental")
+	}
+	s.rejoin(3, "full")
+	s.verify()
+}
+
+func TestShardsAndPmemDir(t *testing.T) {
+	t.Parallel()
+	const shards = 4
+	s := start(t, configure(func(c *config.Config) {
+		c.Shards = shards
+		for i := range c.Nodes {
+			c.Nodes[i].PmemDir = c.Nodes[i].Dir + "-pmem"
+		}
+	}))
+	s.write(1, "key", 2000, 1000)
+	node := s.NodeConfig(3)
+	s.until(func() error {
+		for _, dir := range []string{node.Dir, node.PmemDir} {
+			first, _ := filepath.Glob(filepath.Join(dir, "shard-*", "*.seg"))
+			if len(first) < shards {
+				return fmt.Errorf("%s has only the segments %v", dir, first)
+			}
+		}
+		return nil
+	})
+	c, scanned := s.dial(2), map[string]bool{}
+	defer c.Close()
+	s.must(c.Scan(s.ctx, "*", func(keys []string) error {
+		for _, key := range keys {
+			scanned[key] = true
+		}
+		return nil
+	}))
+	if size := s.call(2, "DBSIZE"); len(scanned) != 2000 || size != "2000" {
+		t.Errorf("of 2000 keys, SCAN found %d and DBSIZE %s", len(scanned), size)
+	}
+
+	s.settle()
+	s.kill(3)
+	s.write(2, "key", 100, 100)
+	if last := s.rejoin(3, "incremental"); last.Keys != 100 {
+		t.Errorf("node 3 missed 100 keys and fetched %d", last.Keys)
+	}
+	cluster.Kill(s.Members()...)
+	s.startAll()
+	s.verify()
+
+	// The module is replaced, and the disk is kept.
+	s.Node(3).Kill()
+	s.must(os.RemoveAll(node.PmemDir))
+	s.rejoin(3, "full")
+	s.verify()
+}
+
+func TestDirectoryMovedToANewAddressRecoversIncrementally(t *testing.T) {
+	t.Parallel()
+	s := start(t)
+	s.write(1, "key", 200, 100)
+	s.kill(3)
+	s.write(1, "key", 20, 100)
+	node := s.NodeConfig(3)
+	s.must(os.Rename(node.Dir, node.Dir+"-moved"))
+	node.Dir += "-moved"
+	s.must(s.MoveNode(3))
+	s.rejoin(3, "incremental")
+
+	// A node whose file still has the old address finds it through the CM.
+	s.Node(1).Pause()
+	s.online(2, 3)
+	s.write(3, "key", 20, 100)
+	s.Node(1).Resume()
+	s.verify()
+}
+
+func TestMembersThatCannotReachEachOther(t *testing.T) {
+	eachCase(t, map[string]func(*site){
+		"one way":       func(s *site) { s.Block(s.Node(1), s.Node(2)) },
+		"the other way": func(s *site) { s.Block(s.Node(2), s.Node(1)) },
+		"both ways":     func(s *site) { s.Partition(s.Node(1), s.Node(2)) },
+	}, func(t *testing.T, block func(*site)) {
+		s := start(t, proxies, lease(600*time.Millisecond))
+		load := s.traffic(1, 2, 3)
+		block(s)
+		after := s.await(3, "saw one removed", func(i kv.Info) bool { return len(i.Members) == 2 })
+		load.flows(after.Members...)
+		// This outlasts the time for which the CM keeps the node out in any case.
+		s.throughout(6*s.Config.Lease, func() {
+			if now := s.info(3); now.Epoch != after.Epoch {
+				t.Fatalf("the members went from %v to %v, with the shadows %v", after.Members, now.Members, now.Shadows)
+			}
+		})
+		s.awaitWaiting(3-after.Members[0], fmt.Sprint("waiting for a connection to node ", after.Members[0]))
+		s.Heal()
+		s.online()
+		load.finish()
+		s.verify()
+	})
+}
+
+func TestBrokenConnectionsRemoveNobody(t *testing.T) {
+	t.Parallel()
+	s := start(t, proxies, lease(3*time.Second))
+	load, epoch := s.traffic(1, 2, 3), s.info(1).Epoch
+	for _, other := range []*cluster.Member{s.Node(2), s.Node(3), s.CM(1)} {
+		if s.Cut(s.Node(1), other) == 0 {
+			t.Fatalf("node 1 had no connection to %s", other)
+		}
+		load.flows(1, 2, 3)
+	}
+	s.throughout(s.Config.Lease*3/2, func() {
+		if now := s.info(2).Epoch; now != epoch {
+			t.Fatalf("the epoch went from %d to %d", epoch, now)
+		}
+	})
+	load.finish(1, 2, 3)
+	s.verify()
+}

@@ -1,0 +1,113 @@
+package e2e
+
+import (
+	"crypto/rand"
+	"io/fs"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/healkv/heal/internal/config"
+)
+
+// newSecret writes a file with a secret, and returns both.
+func (s *site) newSecret(name string) (path, secret string) {
+	s.t.Helper()
+	path, secret = filepath.Join(s.Dir(), name), rand.Text()
+	s.must(os.WriteFile(path, []byte(secret+"\n"), 0o600))
+	return path, secret
+}
+
+func TestSecretThatDiffersIsRefused(t *testing.T) {
+	t.Parallel()
+	s := prepare(t)
+	s.Config.SecretFile, _ = s.newSecret("secret")
+	s.must(s.Save())
+	s.startAll()
+	s.stop(3)
+	epoch := s.info(1).Epoch
+
+	s.with(func(c *config.Config) { c.SecretFile, _ = s.newSecret("other") }, func() {
+		s.healRefuses("node --id 3", "different secrets", "same secret_file")
+		_, stderr := s.run(1, s.configured("member remove --id 3"))
+		if s.mentions(stderr, "different secrets"); strings.Contains(stderr, "heal cm") {
+			t.Errorf("the remedy is wrong: %s", stderr)
+		}
+	})
+	s.with(func(c *config.Config) { c.SecretFile = "" }, func() {
+		s.healRefuses("node --id 3", "cm 1 has a secret and node 3 has none")
+		s.healRefuses("member remove --id 3", "the command has none")
+	})
+	if now := s.info(1).Epoch; now != epoch {
+		t.Errorf("strangers moved the epoch from %d to %d", epoch, now)
+	}
+	s.rejoin(3, "incremental")
+}
+
+func TestSecretsAreNeverShown(t *testing.T) {
+	t.Parallel()
+	s := prepare(t)
+	var secret, password, other string
+	s.Config.SecretFile, secret = s.newSecret("secret")
+	s.Config.PasswordFile, password = s.newSecret("password")
+	s.must(s.Save())
+	for _, m := range s.Members() {
+		m.Command = func(cmd *exec.Cmd) { cmd.Args = append(cmd.Args, "--log-level", "debug") }
+	}
+	s.startAll()
+	s.write(1, "key", 10, 10)
+	s.kill(3)
+
+	shown := map[string]string{}
+	s.with(func(c *config.Config) {
+		c.SecretFile, other = s.newSecret("other")
+		c.PasswordFile = c.SecretFile
+	}, func() {
+		_, shown["a refused node"] = s.run(1, s.configured("node --id 3 --log-level debug"))
+		shown["a refused status"], _ = s.run(1, s.configured("status"))
+	})
+	s.rejoin(3, "incremental")
+	s.verify()
+	shown["INFO"], shown["status"], shown["config check"] = s.call(1, "INFO", "everything"), s.heal("status --json"), s.heal("config check")
+	for _, m := range s.Members() {
+		shown["the log of "+m.String()] = m.Log()
+	}
+	for _, address := range []string{s.NodeConfig(1).HTTP, s.Config.CMs[0].HTTP} {
+		_, page, err := s.fetch(address, "/metrics")
+		s.must(err)
+		shown["metrics at "+address] = page
+	}
+	for where, text := range shown {
+		if len(lacking(text, []string{secret, password, other})) != 3 || text == "" {
+			t.Errorf("%s shows a secret, or nothing:\n%s", where, text)
+		}
+	}
+}
+
+func TestDataIsPrivateToItsOwner(t *testing.T) {
+	t.Parallel()
+	s := prepare(t, nodes(1), configure(func(c *config.Config) { c.Nodes[0].PmemDir = c.Nodes[0].Dir + "-pmem" }))
+	node := s.NodeConfig(1)
+	s.must(os.Mkdir(node.Dir, 0o700))
+	s.must(os.Chmod(node.Dir, 0o777))
+	for _, m := range s.Members() {
+		m.Command = func(cmd *exec.Cmd) {
+			cmd.Path, cmd.Args = "/bin/sh", append([]string{"sh", "-c", `umask 0; exec "$@"`, "sh"}, cmd.Args...)
+		}
+	}
+	s.startAll()
+	s.write(1, "key", 1000, 1000)
+	s.must(s.Node(1).Terminate(s.ctx))
+	var seen []string
+	for _, dir := range []string{node.Dir, node.PmemDir, s.Config.CMs[0].Dir} {
+		s.must(filepath.Walk(dir, func(path string, info fs.FileInfo, err error) error {
+			if seen = append(seen, path); err == nil && info.Mode().Perm()&0o077 != 0 {
+				t.Errorf("%s has mode %v", path, info.Mode())
+			}
+			return err
+		}))
+	}
+	s.mentions(strings.Join(seen, "\n"), ".seg", ".idx", "MANIFEST", "IDENTITY", "membership.json")
+}
