@@ -96,7 +96,7 @@ func TestRefusalsNameLineAndRemedy(t *testing.T) {
 		{withSetting(`shards = 65`), "f:1:", "1 to 64"},
 		{withSetting(`min_replicas = 0`), "f:1:", "1 to 16"},
 		{withSetting(`min_replicas = 2`), "f:1:", "add nodes"},
-		{withSetting(`segment_size = "1MB"`), "f:1:", "2MiB to 1GiB"},
+		{withSetting(`segment_size = "1MB"`), "f:1:", "2MiB to 128MiB"},
 		{withSetting(`segment_size = "1,5GB"`), "f:1:", "not a size"},
 		{withSetting(`password = "hunter2"`), "f:1:", "password_file"},
 		{withSetting(`Name = "other"`), "f:2:", "already set on line 1"},

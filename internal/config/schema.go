@@ -60,7 +60,7 @@ func (c *Config) sections() []section {
 			{"shards", integer{&c.Shards, 1, MaxShards}},
 			{"min_replicas", integer{&c.MinReplicas, 1, MaxNodes}},
 			{"missed_updates_limit", size{&c.MissedUpdatesLimit, 1, 1 << 40, ""}},
-			{"segment_size", size{&c.SegmentSize, 2 << 20, 1 << 30, ""}},
+			{"segment_size", size{&c.SegmentSize, 2 << 20, 128 << 20, ""}},
 			{"max_clients", integer{&c.MaxClients, 1, 1_000_000}},
 			{"secret_file", filePath{&c.SecretFile}},
 			{"password_file", filePath{&c.PasswordFile}},
