@@ -247,7 +247,7 @@ func (p *process) finish(request *protocol.Request, out *output) {
 			replies = append(replies, p.closing...)
 		}
 		p.closing = nil
-	case r.status == kv.OK && r.wrote && p.x.persists:
+	case r.status == kv.OK && r.wrote && p.x.persists && op < p.x.scripted:
 		r.persist = true
 		p.scope = append(p.scope, r)
 	}

@@ -67,8 +67,6 @@ func (x *explorer) found() state {
 	s.membership = x.memberships.add("", m)
 	x.rest(&s)
 	if x.Present {
-		persists := x.persists
-		x.persists = false
 		x.apply(&s, action{kind: submit, node: 1, arg: uint32(x.scripted)})
 		x.rest(&s)
 		for id := uint8(1); id <= nodes; id++ {
@@ -76,7 +74,7 @@ func (x *explorer) found() state {
 			x.hurry(&s)
 			x.rest(&s)
 		}
-		x.persists, s.seen, s.promised = persists, x.histories.start(1), x.histories.start(1)
+		s.seen, s.promised = x.histories.start(1), x.histories.start(1)
 	}
 	s.Budget = x.Budget
 	x.spare(&s)
