@@ -201,17 +201,30 @@ func (w stopwatch) report(b *testing.B) {
 
 // BenchmarkBurst creates a store and appends 20 MB of new keys at once, as a catch-up does.
 func BenchmarkBurst(b *testing.B) {
-	for _, medium := range []pmem.Medium{pmem.Emulated, pmem.File} {
-		b.Run(string(medium), func(b *testing.B) {
+	for _, c := range []struct {
+		name     string
+		medium   pmem.Medium
+		prefetch bool
+	}{{"emulated", pmem.Emulated, false}, {"emulated-prefetch", pmem.Emulated, true}, {"file", pmem.File, false}} {
+		b.Run(c.name, func(b *testing.B) {
 			w := stopwatch{}
 			for b.Loop() {
-				opts := Options{Dir: b.TempDir(), Medium: medium}
+				opts := Options{Dir: b.TempDir(), Medium: c.medium}
 				var l *load
 				w.time("create", func() { l = newLoad(b, opts) })
+				keys := make([][]byte, 20_000_000/168)
+				for i := range keys {
+					keys[i] = slices.Clone(l.key(i))
+				}
 				w.time("burst", func() {
-					for i := 0; l.s.End() < 20e6; i++ {
-						l.s.Lookup(l.key(i), &l.found)
-						l.s.Append(&l.r, true)
+					for batch := range slices.Chunk(keys, PrefetchKeys) {
+						if c.prefetch {
+							l.s.Prefetch(batch)
+						}
+						for _, l.r.Key = range batch {
+							l.s.Lookup(l.r.Key, &l.found)
+							l.s.Append(&l.r, true)
+						}
 					}
 				})
 				must(b, l.s.Err())
