@@ -94,7 +94,6 @@ func (c *campaign) run(ctx context.Context, model config.Persistency, faults int
 			return fmt.Errorf("round %d (%s): %w\nthe logs and the data are kept in %s",
 				c.rounds, strings.Join(r.story, "; "), err, c.cluster.Dir())
 		}
-		c.Progress.Status("  %d of %d faults, %s operations checked", c.done, faults, report.Count(int64(c.operations.Answered)))
 	}
 	if c.writes == 0 {
 		return errors.New("no recorded write was acknowledged, so nothing could be checked")

@@ -9,6 +9,7 @@ import (
 
 	"github.com/healkv/heal/bench/internal/ledger"
 	"github.com/healkv/heal/bench/internal/load"
+	"github.com/healkv/heal/bench/internal/report"
 	"github.com/healkv/heal/internal/cluster"
 	"github.com/healkv/heal/internal/config"
 	"github.com/healkv/heal/internal/history"
@@ -98,6 +99,7 @@ func (r *round) disturb(ctx context.Context, faults int) (err error) {
 		text := fmt.Sprint(f.name, " ", victims)
 		r.story, r.done = append(r.story, text), r.done+1
 		r.injected[f.name]++
+		r.Progress.Status("  fault %d, after %s operations: %s", r.done, report.Count(int64(r.operations.Answered)), text)
 		holding = append(holding, func() error {
 			r.clients.history.Note(text, start, r.clients.now())
 			return undo()

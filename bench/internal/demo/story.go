@@ -12,13 +12,24 @@ import (
 	"github.com/healkv/heal/bench/internal/report"
 )
 
-const barWidth = 36
+const barWidth, mostBars = 36, 40
+
+// bars joins samples where a slow removal or recovery has stretched the run.
+func (s story) bars() (bars []load.Sample) {
+	samples := s.result.Timeline
+	samples = samples[:max(len(samples)-1, 1)] // the last is a sliver
+	for group := range slices.Chunk(samples, (len(samples)+mostBars-1)/mostBars) {
+		var bar load.Sample
+		for _, sample := range group {
+			bar.At, bar.Length, bar.Reads, bar.Writes = sample.At, bar.Length+sample.Length, bar.Reads+sample.Reads, bar.Writes+sample.Writes
+		}
+		bars = append(bars, bar)
+	}
+	return bars
+}
 
 func (s story) draw(out io.Writer) {
-	samples := s.result.Timeline
-	if len(samples) > 1 {
-		samples = samples[:len(samples)-1] // the last is a sliver
-	}
+	samples := s.bars()
 	best := slices.MaxFunc(samples, func(a, b load.Sample) int { return cmp.Compare(a.Throughput(), b.Throughput()) })
 	fmt.Fprint(out, "\nOperations per second\n\n")
 	for _, sample := range samples {
