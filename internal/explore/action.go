@@ -100,16 +100,13 @@ func (x *explorer) work(s *state, actions []action) []action {
 }
 
 func (x *explorer) losses(s *state, actions []action) []action {
-	if s.Losses == 0 {
-		return actions
-	}
 	for _, a := range actions {
-		if a.kind == deliver {
+		if a.kind == deliver && s.Losses > 0 {
 			actions = append(actions, action{kind: lose, node: a.node, arg: a.arg})
 		}
 	}
 	for l, q := range s.links {
-		if to := lane(l).to(); q != 0 && x.node(s, to).up && x.head(q).epoch > x.node(s, to).epoch {
+		if to := lane(l).to(); s.Overtakes > 0 && q != 0 && x.node(s, to).up && x.head(q).epoch > x.node(s, to).epoch {
 			actions = append(actions, action{kind: deliverEarly, node: to, arg: uint32(l)})
 		}
 	}

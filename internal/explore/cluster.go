@@ -20,7 +20,6 @@ type state struct {
 	Budget
 	// submitted has a bit for each operation, and darkening for each node that a blackout has yet to reach.
 	submitted, darkening uint8
-	_                    uint8
 }
 
 type explorer struct {
@@ -111,8 +110,10 @@ func (x *explorer) apply(s *state, a action) {
 // left returns the part of the budget that an action spends, or nil.
 func (b *Budget) left(kind actionKind) *uint8 {
 	switch kind {
-	case lose, deliverEarly:
+	case lose:
 		return &b.Losses
+	case deliverEarly:
+		return &b.Overtakes
 	case earlyTimeout:
 		return &b.Timeouts
 	case expire:

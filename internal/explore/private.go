@@ -5,6 +5,7 @@ package explore
 import (
 	"fmt"
 	"reflect"
+	"sync"
 	"time"
 	"unsafe"
 
@@ -27,13 +28,27 @@ var ignored = map[string][]string{
 	"protocol.durability": {"urgent"},
 }
 
+type fieldName struct {
+	of   reflect.Type
+	name string
+}
+
+// fieldIndexes saves reflect's search through embedded structs, a seventh of all the time.
+var fieldIndexes sync.Map
+
 // field returns a private field of a struct, or of the struct that v points to, for writing too.
 func field(v reflect.Value, name string) reflect.Value {
 	v = reflect.Indirect(v)
-	f := v.FieldByName(name)
-	if !f.IsValid() {
-		panic(fmt.Sprintf("%v has no field %s any more: bring internal/explore/private.go up to date", v.Type(), name))
+	index, known := fieldIndexes.Load(fieldName{v.Type(), name})
+	if !known {
+		found, ok := v.Type().FieldByName(name)
+		if !ok {
+			panic(fmt.Sprintf("%v has no field %s any more: bring internal/explore/private.go up to date", v.Type(), name))
+		}
+		index = found.Index
+		fieldIndexes.Store(fieldName{v.Type(), name}, index)
 	}
+	f := v.FieldByIndex(index.([]int))
 	return reflect.NewAt(f.Type(), unsafe.Pointer(f.UnsafeAddr())).Elem()
 }
 

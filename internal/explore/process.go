@@ -185,8 +185,8 @@ func (p *process) install(m *view.Membership, out *output) {
 	}
 	p.epoch, p.role = m.Epoch, self.Role
 	p.replica.Install(m)
-	// Without losses no frame overtakes its epoch, so all that would be sent again is a duplicate.
-	if p.x.Losses == 0 {
+	// Unless a frame can overtake its epoch, what would be sent again only makes the search larger.
+	if p.x.Overtakes == 0 {
 		meetPeers(p.replica)
 	}
 	p.drain(false, out)

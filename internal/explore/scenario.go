@@ -82,8 +82,8 @@ func (o Op) request() *protocol.Request {
 
 // Budget is how often each thing may happen in one run, each at any moment.
 type Budget struct {
-	// Losses counts frames that are dropped, or that reach a node before their epoch does.
-	Losses uint8
+	// Losses counts frames that are dropped, and Overtakes those that reach a node before their epoch does.
+	Losses, Overtakes uint8
 	// Timeouts counts early ones. When nothing else can happen, they fire for free.
 	Timeouts uint8
 	// Expiries end all of one node's requests at their deadline.

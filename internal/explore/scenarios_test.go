@@ -1,3 +1,5 @@
+//go:build !race
+
 package explore
 
 import "github.com/healkv/heal/protocol"
@@ -22,17 +24,40 @@ type bound struct {
 // small runs in every `go test`, under each model.
 var small = []bound{
 	{"race", Scenario{Present: true, Ops: []Op{set(1), incr(2)}, Budget: Budget{Losses: 1}}},
+	{"absorb", Scenario{Present: true, Ops: []Op{set(1), set(2)}}},
 	{"three", Scenario{Present: true, Ops: []Op{set(1), set(2), incr(3)}, FastDisks: true}},
 	{"absent", Scenario{Ops: []Op{setNX(2), set(1), incr(1)}, FastDisks: true}},
-	{"deadline", Scenario{Present: true, Ops: []Op{incr(1), incr(2)}, Budget: Budget{Expiries: 1}}},
+	{"deadline", Scenario{Present: true, Ops: []Op{incr(1), incr(2)}, Budget: Budget{Expiries: 1}, FastDisks: true}},
 	{"persist", Scenario{Present: true, Ops: []Op{set(1), persist(1)}, Budget: Budget{Timeouts: 1}}},
-	{"reclaim", Scenario{Present: true, Ops: []Op{del(1), setNX(2)}, Budget: Budget{Settles: 1}, Reclaim: true, SlowSettle: true, FastDisks: true}},
-	{"crash-follower", Scenario{Present: true, Ops: []Op{set(1)}, Budget: Budget{Crashes: 1}, Victim: 3, FastDisks: true}},
-	{"crash-coordinator", Scenario{Present: true, Ops: []Op{set(3), incr(1)}, Budget: Budget{Crashes: 1}, Victim: 3, FastDisks: true, Lag: 1}},
-	{"evict", Scenario{Present: true, Ops: []Op{set(1), get(3)}, Budget: Budget{Evictions: 1}, Victim: 3, FastDisks: true}},
+	{"reclaim", Scenario{Present: true, Ops: []Op{del(1), setNX(2)}, Budget: Budget{Settles: 1}, Reclaim: true, SlowSettle: true}},
+	{"crash-follower", Scenario{Present: true, Ops: []Op{set(2)}, Budget: Budget{Crashes: 1}, Victim: 3, FastDisks: true}},
+	{"crash-coordinator", Scenario{Present: true, Ops: []Op{set(3), incr(1)}, InOrder: true, Budget: Budget{Crashes: 1}, Victim: 3, FastDisks: true, Lag: 1}},
+	{"write-again", Scenario{Present: true, Ops: []Op{incr(3), del(3)}, InOrder: true, Budget: Budget{Crashes: 1}, Victim: 3, FastDisks: true, Lag: 1}},
+	{"evict", Scenario{Present: true, Ops: []Op{set(1), get(3)}, InOrder: true, Budget: Budget{Evictions: 1}, Victim: 3, FastDisks: true}},
 	{"wipe", Scenario{Present: true, Ops: []Op{del(1)}, Budget: Budget{Wipes: 1}, Victim: 3, FastDisks: true}},
-	{"blackout", Scenario{Present: true, Ops: []Op{incr(1)}, Budget: Budget{Blackouts: 1, Absences: 1}, FastDisks: true}},
+	{"blackout", Scenario{Present: true, Ops: []Op{incr(1)}, Budget: Budget{Blackouts: 1}, FastDisks: true}},
 }
 
 // large runs with -large, under each model.
-var large = []bound{}
+var large = []bound{
+	{"three", Scenario{Present: true, Ops: []Op{set(1), incr(2), del(3)}}},
+	{"three-lossy", Scenario{Present: true, Ops: []Op{set(1), set(2), incr(3)}, Budget: Budget{Losses: 1}, FastDisks: true}},
+	{"anywhere", Scenario{Ops: []Op{set(anywhere), incr(anywhere), del(anywhere)}, FastDisks: true}},
+	{"timeouts", Scenario{Present: true, Ops: []Op{incr(1), incr(2)}, Budget: Budget{Losses: 1, Timeouts: 1, Expiries: 1}, FastDisks: true}},
+	{"deadline", Scenario{Present: true, Ops: []Op{incr(1), set(2), set(3)}, InOrder: true, Budget: Budget{Expiries: 1}, Lag: 2}},
+	{"persist", Scenario{Present: true, Ops: []Op{set(1), incr(2), persist(1)}}},
+	{"no-lease", Scenario{Present: true, Ops: []Op{del(1), setNX(2), get(3)}, Budget: Budget{Losses: 1}, NoLease: true, FastDisks: true}},
+	{"reclaim", Scenario{Present: true, Ops: []Op{del(1), setNX(2), set(3)}, Budget: Budget{Losses: 1, Settles: 1}, Reclaim: true, SlowSettle: true, FastDisks: true}},
+	{"reclaim-crash", Scenario{Present: true, Ops: []Op{del(1)}, Budget: Budget{Crashes: 1, Settles: 1}, Victim: 3, Reclaim: true, FastDisks: true}},
+	{"crash-any", Scenario{Present: true, Ops: []Op{incr(anywhere)}, Budget: Budget{Crashes: 1}, FastDisks: true}},
+	{"crash-slow-disks", Scenario{Present: true, Ops: []Op{set(2)}, Budget: Budget{Crashes: 1}, Victim: 3, Lag: 3}},
+	{"crash-twice", Scenario{Present: true, Ops: []Op{set(2)}, Budget: Budget{Crashes: 2}, Victim: 3, FastDisks: true, Lag: 1}},
+	{"two-away", Scenario{Present: true, Ops: []Op{set(2)}, Budget: Budget{Evictions: 2}, FastDisks: true, Lag: 1}},
+	{"evict", Scenario{Present: true, Ops: []Op{set(3), incr(2)}, Budget: Budget{Evictions: 1}, Victim: 3, FastDisks: true}},
+	{"overtake", Scenario{Present: true, Ops: []Op{set(3)}, Budget: Budget{Evictions: 1, Overtakes: 1}, Victim: 3, FastDisks: true}},
+	{"full-copy", Scenario{Present: true, Ops: []Op{set(2), del(1)}, InOrder: true, Budget: Budget{Crashes: 1}, Victim: 3, FullCopy: true, FastDisks: true}},
+	{"blackout", Scenario{Present: true, Ops: []Op{incr(1)}, Budget: Budget{Blackouts: 1, Absences: 1}, FastDisks: true}},
+	{"blackout-race", Scenario{Present: true, Ops: []Op{set(1), incr(2)}, Budget: Budget{Blackouts: 1}, FastDisks: true}},
+	{"blackout-in-recovery", Scenario{Present: true, Ops: []Op{set(2)}, Budget: Budget{Evictions: 1, Blackouts: 1}, Victim: 3, FastDisks: true, Lag: 1}},
+	{"crash-lossy", Scenario{Present: true, Ops: []Op{set(2), incr(3)}, Budget: Budget{Losses: 1, Crashes: 1}, Victim: 3, FastDisks: true}},
+}

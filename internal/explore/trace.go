@@ -25,6 +25,7 @@ func (x *explorer) report(g *graph, index uint32, last ...action) *Violation {
 		actions := x.actions(parent, nil)
 		path = append(path, actions[slices.IndexFunc(actions, func(a action) bool {
 			next := *parent
+			x.violation = ""
 			x.apply(&next, a)
 			return next == g.at(index).state
 		})])
@@ -41,7 +42,7 @@ func (x *explorer) report(g *graph, index uint32, last ...action) *Violation {
 		case blackout:
 			n.say("the power fails everywhere")
 		}
-		x.narrator = n
+		x.narrator, x.violation = n, ""
 		x.apply(&s, a)
 		x.narrator = nil
 	}
