@@ -4,17 +4,9 @@ import (
 	"slices"
 	"sync/atomic"
 
-	"github.com/zeebo/xxh3"
-
 	"github.com/healkv/heal/internal/kv"
 	"github.com/healkv/heal/internal/store"
 	"github.com/healkv/heal/protocol"
-)
-
-// One Do stops at either bound, so that its results hold bounded memory.
-const (
-	resultBytes  = 1 << 20
-	waitingReads = 64
 )
 
 // session is one client's operations and its scope.
@@ -28,8 +20,10 @@ type session struct {
 	routes   []route
 	requests []protocol.Request
 	shards   []sessionShard
-	// written is a Bloom filter of the keys written so far in one Do.
-	written [64]uint64
+	// waitingKeys is a Bloom filter of the keys that go through a core in one Do.
+	waitingKeys [128]uint64
+	// groupOps is how many operations are routed, and their keys read, together.
+	groupOps int
 
 	// The scope: the shards written since the last Persist, all by one incarnation unless it is broken.
 	scopeShards      uint64
@@ -38,30 +32,19 @@ type session struct {
 	persistOps       []kv.Op
 }
 
-// route is how one operation of a batch gets its answer.
-type route struct {
-	shard uint8
-	way   way
-}
-
-type way uint8
-
-const (
-	refused     way = iota
-	readLocally     // and needs only the lease
-	throughCore
-	afterWrites // a read behind a write of its key
-)
-
 type sessionShard struct {
-	pin      store.Pin
-	pinned   bool
+	// reads are the local reads of one group, and readOps their places in the batch.
+	reads    []store.Reading
+	readOps  []int
 	requests []*protocol.Request
 }
 
 // NewSession implements kv.Backend.
 func (n *Node) NewSession() kv.Session {
-	return &session{node: n, reads: n.history.readCounter(), done: make(chan struct{}, 1), shards: make([]sessionShard, n.config.Shards)}
+	return &session{
+		node: n, reads: n.history.readCounter(), done: make(chan struct{}, 1),
+		shards: make([]sessionShard, n.config.Shards), groupOps: 1,
+	}
 }
 
 func (s *session) Close() {}
@@ -81,7 +64,7 @@ func (s *session) Do(ops []kv.Op) int {
 		}
 		return len(ops)
 	}
-	local, waiting := s.readLocally(l, ops)
+	local, waiting := s.route(l, ops)
 	ops = ops[:len(s.routes)]
 	// The lease is checked after the values were read. Without it, the cores ask all members.
 	fresh := local == 0 || l.leased()
@@ -92,7 +75,7 @@ func (s *session) Do(ops []kv.Op) int {
 	s.requests = slices.Grow(s.requests[:0], len(ops))
 	for i, r := range s.routes {
 		if r.way > readLocally || r.way == readLocally && !fresh {
-			s.queue(int(r.shard), protocol.Request{Op: &ops[i], Ordered: r.way == afterWrites})
+			s.queue(int(r.shard), protocol.Request{Op: &ops[i], Ordered: r.way == inOrder})
 		}
 	}
 	s.run(l)
@@ -105,69 +88,6 @@ func (s *session) Do(ops []kv.Op) int {
 	}
 	s.reads.Add(uint64(local))
 	return len(ops)
-}
-
-// readLocally answers the reads of valid keys, and finds the way of each operation that it takes on.
-func (s *session) readLocally(l *life, ops []kv.Op) (local, waiting int) {
-	s.routes = s.routes[:0]
-	bytes, reads, wrote := 0, 0, false
-	for i := 0; i < len(ops) && bytes < resultBytes && reads < waitingReads; i++ {
-		op := &ops[i]
-		r := route{shard: shardOf(op.Key, len(l.shards)), way: throughCore}
-		st := l.shards[r.shard].store
-		switch {
-		case !op.IsRead() && op.Kind != kv.Delete && st.Low():
-			op.Status, r.way = kv.NoSpace, refused
-		case !op.IsRead():
-			if !wrote {
-				s.written, wrote = [len(s.written)]uint64{}, true
-			}
-			word, bit := s.filter(op.Key)
-			*word |= bit
-		case wrote && s.mayHaveWritten(op.Key):
-			r.way = afterWrites
-		case s.read(st, &s.shards[r.shard], op):
-			r.way, local, bytes = readLocally, local+1, bytes+len(op.Result)
-		}
-		if r.way > readLocally {
-			if waiting++; op.Kind == kv.Get || op.ReturnOld {
-				reads++
-			}
-		}
-		s.routes = append(s.routes, r)
-	}
-	for i := range s.shards {
-		if shard := &s.shards[i]; shard.pinned {
-			l.shards[i].store.EndRead(shard.pin)
-			shard.pinned = false
-		}
-	}
-	return local, waiting
-}
-
-func (s *session) filter(key []byte) (*uint64, uint64) {
-	hash := xxh3.Hash(key)
-	return &s.written[hash>>6%uint64(len(s.written))], 1 << (hash & 63)
-}
-
-func (s *session) mayHaveWritten(key []byte) bool {
-	word, bit := s.filter(key)
-	return *word&bit != 0
-}
-
-// read reports false if the core must answer instead.
-func (s *session) read(st *store.Store, shard *sessionShard, op *kv.Op) bool {
-	if !shard.pinned {
-		if shard.pin, shard.pinned = st.BeginRead(); !shard.pinned {
-			return false
-		}
-	}
-	var state store.ReadState
-	if op.Result, state = st.Read(op.Key, op.Result[:0]); op.Kind == kv.Exists {
-		op.Result = op.Result[:0]
-	}
-	op.Status, op.Found, op.Wrote, op.Number = kv.OK, state == store.Present, false, 0
-	return state == store.Present || state == store.Absent
 }
 
 // queue needs room in s.requests, since the cores hold pointers into it.
