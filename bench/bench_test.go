@@ -75,7 +75,7 @@ func TestMisuseIsRefusedBeforeAnythingStarts(t *testing.T) {
 		"bench node --id 1":                  "--config",
 		"demo --nodes 2":                     "at least 3",
 		"demo --lease 5ms --heartbeat 4ms":   "raise lease",
-		"dev --persistency quick":        "persistency",
+		"dev --persistency quick":            "persistency",
 		"dev --port 65535":                   "--port",
 	} {
 		dir := t.TempDir()

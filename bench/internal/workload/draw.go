@@ -83,6 +83,8 @@ const (
 // span is a run of ranks that are drawn equally often.
 type span struct{ first, count uint64 }
 
+func (s *span) pick(word uint64) uint64 { return s.first + below(word, s.count) }
+
 // newZipf gives each of the first 128 ranks its own weight, and groups later
 // ones so that no rank is off by 1%. The table then fits the CPU's cache.
 func newZipf(ranks uint64) table[span] {

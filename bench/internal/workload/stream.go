@@ -14,8 +14,11 @@ type Key [KeyBytes]byte
 
 // Set makes it the key of a record. Computing it is faster than fetching it from a table of millions.
 func (k *Key) Set(record uint64) {
-	binary.BigEndian.PutUint64(k[:8], 'u'<<56|'s'<<48|'e'<<40|'r'<<32|letters(record>>32&0xffff)&0xffffffff)
+	binary.BigEndian.PutUint64(k[:8], 'u'<<56|'s'<<48|'e'<<40|'r'<<32|0x61616161)
 	binary.BigEndian.PutUint64(k[8:], letters(record&0xffffffff))
+	if record >>= 32; record != 0 {
+		binary.BigEndian.PutUint32(k[4:8], uint32(letters(record&0xffff)))
+	}
 }
 
 func letters(x uint64) uint64 {
@@ -29,7 +32,7 @@ func letters(x uint64) uint64 {
 type Request struct {
 	Key    Key
 	Kind   Kind
-	insert uint64 // its number among this generator's inserts
+	number uint64 // of its record or, for an Insert, among this generator's inserts
 }
 
 // Part says which of several processes on one cluster this is, so that their inserts do not collide.
@@ -77,7 +80,7 @@ func NewGenerator(w *Workload, seed uint64, part Part) *Generator {
 func (g *Generator) Ended(insert *Request) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	g.early[insert.insert] = true
+	g.early[insert.number] = true
 	for g.early[g.inserted.Load()] {
 		delete(g.early, g.inserted.Add(1)-1)
 	}
@@ -112,38 +115,64 @@ func (s *Stream) Value() []byte {
 	return s.values[start : start+s.workload.ValueBytes]
 }
 
-// Next fills requests.
+// Next fills requests. Each pass is a small loop of its own, which keeps its state in registers.
 func (s *Stream) Next(requests []Request) {
-	records, r := uint64(s.workload.Records), s.random
-	isGraph, distribution := s.workload.graph != nil, s.workload.Distribution
-	isZipfian, isUniform, isLatest := distribution == Zipfian, distribution == Uniform, distribution == Latest
+	records := uint64(s.workload.Records)
+	if s.workload.graph != nil {
+		for i := range requests {
+			requests[i].Kind, requests[i].number = s.nextInGraph(&s.random)
+		}
+	} else {
+		s.drawKinds(requests)
+		s.drawRecords(requests, records)
+	}
 	for i := range requests {
 		request := &requests[i]
-		var record uint64
-		if isGraph {
-			request.Kind, record = s.nextInGraph(&r)
-		} else {
-			// A draw uses the high bits of its word, so the low half can serve another.
-			word := r.next()
-			request.Kind = *s.kinds.draw(word << 32)
-			switch {
-			case isZipfian:
-				ranks := s.zipf.draw(word)
-				record = below(scramble(1+ranks.first+below(r.next(), ranks.count)), records)
-			case isUniform:
-				record = below(r.next(), records)
-			case isLatest:
-				ranks := s.zipf.draw(word)
-				record = s.record(records + s.inserted.Load() - 1 - ranks.first - below(r.next(), ranks.count))
-			default:
-				record = (s.cursor.Add(1) - 1) % records
-			}
-		}
+		record := request.number
 		if request.Kind == Insert {
-			request.insert = s.inserts.Add(1) - 1
-			record = s.record(records + request.insert)
+			request.number = s.inserts.Add(1) - 1
+			record = s.record(records + request.number)
 		}
 		request.Key.Set(record)
+	}
+}
+
+func (s *Stream) drawKinds(requests []Request) {
+	r, kinds := s.random, s.kinds
+	if len(kinds) == 1 {
+		only := *kinds.draw(0)
+		for i := range requests {
+			requests[i].Kind = only
+		}
+		return
+	}
+	for i := range requests {
+		requests[i].Kind = *kinds.draw(r.next())
+	}
+	s.random = r
+}
+
+func (s *Stream) drawRecords(requests []Request, records uint64) {
+	r, zipf := s.random, s.zipf
+	switch s.workload.Distribution {
+	case Zipfian:
+		for i := range requests {
+			requests[i].number = below(scramble(1+zipf.draw(r.next()).pick(r.next())), records)
+		}
+	case Latest:
+		newest := records + s.inserted.Load() - 1
+		for i := range requests {
+			requests[i].number = s.record(newest - zipf.draw(r.next()).pick(r.next()))
+		}
+	case Uniform:
+		for i := range requests {
+			requests[i].number = below(r.next(), records)
+		}
+	case Sequential:
+		first := s.cursor.Add(uint64(len(requests))) - uint64(len(requests))
+		for i := range requests {
+			requests[i].number = (first + uint64(i)) % records
+		}
 	}
 	s.random = r
 }

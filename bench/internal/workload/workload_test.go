@@ -109,6 +109,15 @@ func TestBuiltinsDrawTheirMix(t *testing.T) {
 	}
 }
 
+func TestKeysNameTheirRecord(t *testing.T) {
+	var key Key
+	for _, record := range []uint64{0xfedcba987654, 1 << 32, 1<<32 - 1, 0} {
+		if key.Set(record); recordOf(key) != record || string(key[:4]) != "user" {
+			t.Errorf("record %x has the key %s", record, key)
+		}
+	}
+}
+
 func TestZipfianMatchesYCSB(t *testing.T) {
 	const draws, zeta = 400_000, 26.469 // the sum of rank^-0.99 over ten billion ranks
 	counts := make([]float64, 100_000)
