@@ -108,6 +108,9 @@ func (c *Core) Replay(key []byte) {
 		c.RaiseFloor(c.stored.Timestamp.Version)
 		e = c.entry(key)
 		c.invalidate(e, c.stored.Timestamp)
+		if !c.rules.validIsDurable() {
+			c.replays = replaysUnflushed
+		}
 		c.replay(e)
 	}
 }

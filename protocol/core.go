@@ -93,7 +93,8 @@ type Core struct {
 	freeWrites  []uint32
 	windowBytes int
 
-	rounds [roundKinds]round
+	rounds  [roundKinds]round
+	replays replayState
 	settling
 
 	// unconfirmed is the reads of this step, which need the lease.
@@ -229,5 +230,5 @@ func (c *Core) Floor() uint64 { return c.floor }
 // RaiseFloor takes over a buddy's floor, for the tombstones that it has reclaimed.
 func (c *Core) RaiseFloor(floor uint64) { c.floor = max(c.floor, floor) }
 
-// Quiet reports whether every key is valid.
-func (c *Core) Quiet() bool { return c.invalid.head == nil }
+// Quiet reports whether every key is valid, and all that was given to Replay is durable everywhere.
+func (c *Core) Quiet() bool { return c.invalid.head == nil && c.replays == replaysDurable }

@@ -57,6 +57,15 @@ type settling struct {
 	settledAnew  bool
 }
 
+// replayState is how far the records given to Replay have come on the P track, where their VAL does not wait for it.
+type replayState uint8
+
+const (
+	replaysDurable replayState = iota
+	replaysUnflushed
+	replaysFlushing // the last persist round began after all were valid
+)
+
 func (c *Core) join(kind roundKind, r *Request) { c.rounds[kind].later.push(r) }
 
 func (c *Core) startRounds() {
@@ -65,6 +74,10 @@ func (c *Core) startRounds() {
 			r.serving.take(&r.later)
 			c.begin(kind)
 		}
+	}
+	if c.replays != replaysDurable && c.invalid.head == nil && !c.rounds[persistRound].open() {
+		c.replays = replaysFlushing
+		c.begin(persistRound)
 	}
 	if c.now >= c.settleDue && !c.settledAnew {
 		c.settleDue = Never
@@ -153,6 +166,10 @@ func (c *Core) onRoundAck(from uint8, kind roundKind, id uint64, progress view.P
 		} else {
 			c.acknowledge(request)
 		}
+	}
+	if kind == persistRound && c.replays == replaysFlushing {
+		c.replays = replaysDurable
+		c.wakeAt(c.now)
 	}
 	if kind == settleRound {
 		slices.SortFunc(c.settlement.Announced, func(a, b view.Announcement) int { return int(a.Node) - int(b.Node) })
