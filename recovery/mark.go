@@ -86,18 +86,6 @@ func readMark(data []byte) (mark, error) {
 	return m, nil
 }
 
-// Disown marks a log that has lost records, such as a salvaged one, as holding nothing for
-// certain. It then gets a full copy, and restarts a cluster only if the operator forces it to.
-// The caller flushes the log.
-func Disown(log record.Log) error {
-	m, err := readMark(log.LastMark())
-	if err == nil && m.membership != nil {
-		m.lineage, m.gap, m.wholeUntil, m.settled = 0, true, 0, 0
-		log.Mark(m.append(nil))
-	}
-	return err
-}
-
 func appendAnnouncements(b []byte, announced []view.Announcement) []byte {
 	b = append(b, uint8(len(announced)))
 	for _, a := range announced {

@@ -48,7 +48,11 @@ func run(ctx context.Context, seeds int, names []string) error {
 	if err != nil {
 		return err
 	}
-	if out, err := exec.CommandContext(ctx, unchanged, "-test.skip", "^TestSeeds$").CombinedOutput(); err != nil {
+	var tests []string
+	for _, m := range chosen {
+		tests = append(tests, m.test)
+	}
+	if out, err := exec.CommandContext(ctx, unchanged, "-test.run", "^("+strings.Join(tests, "|")+")$").CombinedOutput(); err != nil {
 		return fmt.Errorf("the scripted tests fail without any mutant: %w\n%.2000s", err, out)
 	}
 	if err := os.Rename(unchanged, unchanged+".clean"); err != nil {

@@ -96,6 +96,12 @@ var mutants = []mutant{
 		{"protocol/flush.go", "c.now + c.config.FlushInterval", "c.now + 20*c.config.FlushInterval"}}},
 	{"refused-before-flush", "TestARefusedWriteDoesNotComeBackAfterPowerLoss", []edit{
 		{"protocol/request.go", "return r.losses > 0 &&", "return false &&"}}},
+	{"replays-not-flushed", "TestWhatAColdStartShowsIsDurableOnEverySurvivor", []edit{
+		{"protocol/coordinator.go", "c.replays = replaysUnflushed", ""}}},
+	{"half-copy-kept", "TestShardsDoNotTakeTurnsAtNeedingAWipe", []edit{
+		{"internal/membership/agent.go", " || len(a.needWipe) > 0 && a.report.Standings[shard].Lineage == 0", ""}}},
+	{"condemned-witness", "TestTwoAreTakenOutAndTheThirdDies", []edit{
+		{"internal/membership/change.go", "process.condemned != q.Incarnation", "true"}}},
 	{"no-epoch-check", "TestNoFrameCountsInAnotherEpoch", []edit{
 		{"protocol/core.go", "if h.epoch != c.membership.Epoch {", "if h.epoch > c.membership.Epoch {"}}},
 	{"no-turns", "TestNoNodesRMWsStarve", []edit{

@@ -1,6 +1,7 @@
 package membership
 
 import (
+	"slices"
 	"time"
 
 	"github.com/healkv/heal/internal/view"
@@ -15,6 +16,8 @@ type Agent struct {
 	// current is the latest membership that a CM announced to this agent.
 	current *view.Membership
 	removed bool
+	// needWipe is the shards that have asked for one.
+	needWipe []int
 }
 
 // NewAgent returns the agent of a process whose directory bears the given stamp.
@@ -76,14 +79,22 @@ func (a *Agent) Removed() bool { return a.removed }
 // Shards takes the status of every shard. It leaves if one needs a wipe.
 func (a *Agent) Shards(statuses []view.ShardStatus) {
 	ready, flushed := a.report.Incarnation != 0, a.report.Incarnation != 0
-	for _, s := range statuses {
+	for i, s := range statuses {
 		current := s.Incarnation == a.report.Incarnation
 		ready, flushed = ready && current && s.Ready, flushed && current && s.Flushed
-		if current && s.NeedsWipe {
+		if current && s.NeedsWipe && !slices.Contains(a.needWipe, i) {
+			a.needWipe = append(a.needWipe, i)
 			a.Leave()
 		}
 	}
 	a.report.Ready, a.report.Flushed = ready, flushed
+}
+
+// Wipes reports whether the node must empty the shard's store before it joins again.
+// When one shard needs that, so does each that began with nothing. Left half copied it would
+// have the node leave again, while the first was half copied in its turn.
+func (a *Agent) Wipes(shard int) bool {
+	return slices.Contains(a.needWipe, shard) || len(a.needWipe) > 0 && a.report.Standings[shard].Lineage == 0
 }
 
 // Leave hands in the lease. The node must stop using it before it sends the next report.

@@ -7,7 +7,6 @@ import (
 
 	"github.com/healkv/heal/internal/view"
 	"github.com/healkv/heal/protocol"
-	"github.com/healkv/heal/recovery"
 )
 
 func TestASecondNodeDiesWhileOneIsAway(t *testing.T) {
@@ -99,25 +98,43 @@ func TestNoFrameCountsInAnotherEpoch(t *testing.T) {
 	})
 }
 
-func TestASalvagedLogIsNeverTakenForWhole(t *testing.T) {
-	for _, coldStart := range []bool{false, true} {
-		play(t, cluster(protocol.Synch, 3), func(s script) {
-			s.do(1, "SET k 1", "OK")
-			s.rest()
-			s.fill(1, 1)
-			m := s.machine(3)
-			m.kill()
-			log, _ := m.disks[0].open()
-			log.Remove([]byte("k"))
-			s.require(recovery.Disown(log) == nil, "the mark cannot be read")
-			if log.close(); coldStart {
-				s.cutAllPower()
-			}
-			s.rest()
-			s.require(s.status(3).Full, "it got no full copy")
-			s.do(3, "GET k", "1")
+func TestWhatAColdStartShowsIsDurableOnEverySurvivor(t *testing.T) {
+	for _, model := range allModels {
+		config := cluster(model, 2)
+		config.minReplicas, config.flushInterval = 1, 10*lease
+		play(t, config, func(s script) {
+			s.lose(1, 2, "INV")
+			s.begin(1, "SET k 1")
+			s.machine(1).kill() // which leaves it the only copy
+			s.machine(2).cutPower()
+			s.machine(1).start()
+			s.lose(1, 2, "INV")
+			s.back(2, view.Restarting)
+			s.run(moment) // node 2 has flushed all that it had to do itself
+			s.heal()
+			s.back(2, view.Member)
+			s.do(2, "GET k", "1")
+			s.cutAllPower()
+			s.backAlone(2)
+			s.do(2, "GET k", "1")
 		})
 	}
+}
+
+// A shard that is half copied when another has the node leave must not have it leave again, and so on for ever.
+func TestShardsDoNotTakeTurnsAtNeedingAWipe(t *testing.T) {
+	config := cluster(protocol.Synch, 3)
+	config.shards, config.chunkBytes, config.fullRecovery = 3, 1, true
+	play(t, config, func(s script) {
+		s.fill(1, 300)
+		s.away(3)
+		s.fill(1, 3)
+		s.machine(3).disks[0].wipe()
+		s.machine(3).harmed = true
+		before := s.cm.latest.Epoch
+		s.backByFullCopy(3)
+		s.require(s.cm.latest.Epoch-before <= 4, "it took %d epochs", s.cm.latest.Epoch-before)
+	})
 }
 
 func TestWithoutACMReadsAndWritesGoOn(t *testing.T) {

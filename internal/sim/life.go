@@ -10,8 +10,12 @@ import (
 	"github.com/healkv/heal/internal/view"
 )
 
-// leavePatience is how long a node that has handed in its lease waits to be removed.
-const leavePatience = 3 * lease
+const (
+	// leavePatience is how long a node that has handed in its lease waits to be removed.
+	leavePatience = 3 * lease
+	// maxCalmLives leaves room for a wipe of each shard, and for the faults that outlast the storm.
+	maxCalmLives = 12
+)
 
 // life drives the cores as package node does, from one request to join until it is removed.
 type life struct {
@@ -122,7 +126,7 @@ func (l *life) announce(m *view.Membership) {
 // stepped passes a shard's new status on.
 func (l *life) stepped(s *shard) {
 	status := s.replica.Status()
-	if status == l.statuses[s.index] || l.statuses[s.index].NeedsWipe {
+	if status == l.statuses[s.index] {
 		return
 	}
 	l.w.sawStatus(l.statuses[s.index], status)
@@ -165,12 +169,17 @@ func (l *life) retire() {
 	m := l.machine
 	l.w.logf("n%d ends its life", m.id)
 	l.w.ledger.disturbed(0)
+	if m.calmLives++; l.w.stormy {
+		m.calmLives = 0
+	} else if m.calmLives > maxCalmLives {
+		l.w.failf("node %d keeps leaving and joining: %s", m.id, l.w.describe())
+	}
 	for _, s := range l.shards {
 		s.stop()
 	}
 	l.end()
 	for i, s := range l.shards {
-		wipe := l.statuses[i].NeedsWipe || m.damaged(s.log.fault())
+		wipe := l.agent.Wipes(i) || m.damaged(s.log.fault())
 		if wipe || l.exits || s.log.fault() != nil {
 			s.log.close()
 			m.logs[i] = nil

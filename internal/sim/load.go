@@ -122,7 +122,9 @@ func (w *world) drawOperation(k *key) *operation {
 		}
 	case kv.Set:
 		o.Value, o.Expect = strconv.AppendInt(nil, w.load.values*1000, 10), k.seen
-		if w.oneIn(12) {
+		if w.oneIn(1000) {
+			o.Value = append(o.Value, strings.Repeat("x", 64<<10)...) // closes a frame
+		} else if w.oneIn(12) {
 			o.Value = append(o.Value, strings.Repeat("x", w.IntN(400))...)
 		}
 	}

@@ -42,7 +42,9 @@ type machine struct {
 	running bool
 	// life is nil while the process is down, or between two lives.
 	life *life
-	logs []shardLog
+	// calmLives counts the lives that have ended since the storm.
+	calmLives int
+	logs      []shardLog
 }
 
 func newMachine(w *world, id uint8) *machine {

@@ -309,6 +309,8 @@ func TestTrap11ANodeThatWasAwayDoesNotBringADeletedKeyBack(t *testing.T) {
 	playAllModels(t, 3, func(s script) {
 		s.do(1, "SET k 1", "OK")
 		s.rest()
+		s.fill(1, 1) // whose flush takes k off node 3's list for good
+		s.rest()
 		s.away(3)
 		s.do(1, "DEL k", "OK")
 		s.awaitReclaim(1, 2)
