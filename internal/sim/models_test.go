@@ -16,7 +16,7 @@ func TestWhatIsAnsweredBeforeTheFlush(t *testing.T) {
 	} {
 		// One slow disk is enough, be it the coordinator's or a follower's.
 		for _, slow := range [][]uint8{{1}, {3}, {1, 2, 3}} {
-			t.Run(fmt.Sprint(model, slow), func(t *testing.T) {
+			t.Run(fmt.Sprintf("%v, slow %v", model, slow), func(t *testing.T) {
 				play(t, cluster(model, 3), func(s script) {
 					s.holdFlushes(slow...)
 					write, read := s.begin(1, "SET k 1"), s.begin(2, "GET k")
