@@ -150,7 +150,7 @@ func (x *explorer) faults(s *state, id uint8, actions []action) []action {
 		}
 	}
 	// Only a blackout takes the last member, or a node in a cold start.
-	if x.Victim != 0 && x.Victim != id || !l.running(p) || !x.removable(s, p) {
+	if next := x.victimsLeft(s); len(next) > 0 && next[0] != id || !l.running(p) || !x.removable(s, p) {
 		return actions
 	}
 	if s.Crashes > 0 {
@@ -163,6 +163,10 @@ func (x *explorer) faults(s *state, id uint8, actions []action) []action {
 		actions = append(actions, action{kind: evict, node: id})
 	}
 	return actions
+}
+
+func (x *explorer) victimsLeft(s *state) []uint8 {
+	return x.Victims[max(0, len(x.Victims)-int(s.Crashes+s.Wipes+s.Evictions)):]
 }
 
 func (x *explorer) crashes(s *state, kind actionKind, id uint8, actions []action) []action {

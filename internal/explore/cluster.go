@@ -1,6 +1,8 @@
 package explore
 
 import (
+	"slices"
+
 	"github.com/zeebo/xxh3"
 
 	"github.com/healkv/heal/internal/view"
@@ -137,7 +139,7 @@ func (b *Budget) left(kind actionKind) *uint8 {
 // spare tells the nodes that will not crash any more, whose older marks then make no difference.
 func (x *explorer) spare(s *state) {
 	for id := uint8(1); id <= nodes && s.Blackouts == 0 && s.darkening == 0; id++ {
-		if s.Crashes == 0 || x.Victim != 0 && x.Victim != id {
+		if s.Crashes == 0 || x.Victims != nil && !slices.Contains(x.victimsLeft(s), id) {
 			x.step(s, id, spareInput, 0)
 		}
 	}

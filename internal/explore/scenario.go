@@ -109,8 +109,8 @@ type Scenario struct {
 	// InOrder submits the operations in their order. They still overlap.
 	InOrder bool
 	Budget
-	// Victim is the node that crashes or is evicted, or 0 for any.
-	Victim uint8
+	// Victims has the node of each crash, wipe and eviction, in their order. Nil means any.
+	Victims []uint8
 	// Reclaim lets each node's cleaner drop a tombstone behind the watermark.
 	Reclaim bool
 	// FullCopy turns Missed_updates off.

@@ -16,6 +16,8 @@ func persist(at uint8) Op { return Op{Command: Persist, At: at} }
 
 const anywhere = 0
 
+var third = []uint8{3}
+
 type bound struct {
 	name string
 	Scenario
@@ -30,11 +32,11 @@ var small = []bound{
 	{"deadline", Scenario{Present: true, Ops: []Op{incr(1), incr(2)}, Budget: Budget{Expiries: 1}, FastDisks: true}},
 	{"persist", Scenario{Present: true, Ops: []Op{set(1), persist(1)}, Budget: Budget{Timeouts: 1}}},
 	{"reclaim", Scenario{Present: true, Ops: []Op{del(1), setNX(2)}, Budget: Budget{Settles: 1}, Reclaim: true, SlowSettle: true}},
-	{"crash-follower", Scenario{Present: true, Ops: []Op{set(2)}, Budget: Budget{Crashes: 1}, Victim: 3, FastDisks: true}},
-	{"crash-coordinator", Scenario{Present: true, Ops: []Op{set(3), incr(1)}, InOrder: true, Budget: Budget{Crashes: 1}, Victim: 3, FastDisks: true, Lag: 1}},
-	{"write-again", Scenario{Present: true, Ops: []Op{incr(3), del(3)}, InOrder: true, Budget: Budget{Crashes: 1}, Victim: 3, FastDisks: true, Lag: 1}},
-	{"evict", Scenario{Present: true, Ops: []Op{set(1), get(3)}, InOrder: true, Budget: Budget{Evictions: 1}, Victim: 3, FastDisks: true}},
-	{"wipe", Scenario{Present: true, Ops: []Op{del(1)}, Budget: Budget{Wipes: 1}, Victim: 3, FastDisks: true}},
+	{"crash-follower", Scenario{Present: true, Ops: []Op{set(2)}, Budget: Budget{Crashes: 1}, Victims: third, FastDisks: true}},
+	{"crash-coordinator", Scenario{Present: true, Ops: []Op{set(3), incr(1)}, InOrder: true, Budget: Budget{Crashes: 1}, Victims: third, FastDisks: true, Lag: 1}},
+	{"write-again", Scenario{Present: true, Ops: []Op{incr(3), del(3)}, InOrder: true, Budget: Budget{Crashes: 1}, Victims: third, FastDisks: true, Lag: 1}},
+	{"evict", Scenario{Present: true, Ops: []Op{set(1), get(3)}, InOrder: true, Budget: Budget{Evictions: 1}, Victims: third, FastDisks: true}},
+	{"wipe", Scenario{Present: true, Ops: []Op{del(1)}, Budget: Budget{Wipes: 1}, Victims: third, FastDisks: true}},
 	{"blackout", Scenario{Present: true, Ops: []Op{incr(1)}, Budget: Budget{Blackouts: 1}, FastDisks: true}},
 }
 
@@ -48,16 +50,16 @@ var large = []bound{
 	{"persist", Scenario{Present: true, Ops: []Op{set(1), incr(2), persist(1)}}},
 	{"no-lease", Scenario{Present: true, Ops: []Op{del(1), setNX(2), get(3)}, Budget: Budget{Losses: 1}, NoLease: true, FastDisks: true}},
 	{"reclaim", Scenario{Present: true, Ops: []Op{del(1), setNX(2), set(3)}, Budget: Budget{Losses: 1, Settles: 1}, Reclaim: true, SlowSettle: true, FastDisks: true}},
-	{"reclaim-crash", Scenario{Present: true, Ops: []Op{del(1)}, Budget: Budget{Crashes: 1, Settles: 1}, Victim: 3, Reclaim: true, FastDisks: true}},
+	{"reclaim-crash", Scenario{Present: true, Ops: []Op{del(1)}, Budget: Budget{Crashes: 1, Settles: 1}, Victims: third, Reclaim: true, FastDisks: true}},
 	{"crash-any", Scenario{Present: true, Ops: []Op{incr(anywhere)}, Budget: Budget{Crashes: 1}, FastDisks: true}},
-	{"crash-slow-disks", Scenario{Present: true, Ops: []Op{set(2)}, Budget: Budget{Crashes: 1}, Victim: 3, Lag: 3}},
-	{"crash-twice", Scenario{Present: true, Ops: []Op{set(2)}, Budget: Budget{Crashes: 2}, Victim: 3, FastDisks: true, Lag: 1}},
-	{"two-away", Scenario{Present: true, Ops: []Op{set(2)}, Budget: Budget{Evictions: 2}, FastDisks: true, Lag: 1}},
-	{"evict", Scenario{Present: true, Ops: []Op{set(3), incr(2)}, Budget: Budget{Evictions: 1}, Victim: 3, FastDisks: true}},
-	{"overtake", Scenario{Present: true, Ops: []Op{set(3)}, Budget: Budget{Evictions: 1, Overtakes: 1}, Victim: 3, FastDisks: true}},
-	{"full-copy", Scenario{Present: true, Ops: []Op{set(2), del(1)}, InOrder: true, Budget: Budget{Crashes: 1}, Victim: 3, FullCopy: true, FastDisks: true}},
+	{"crash-slow-disks", Scenario{Present: true, Ops: []Op{set(2)}, Budget: Budget{Crashes: 1}, Victims: third, Lag: 3}},
+	{"crash-twice", Scenario{Present: true, Ops: []Op{set(2)}, Budget: Budget{Crashes: 2}, Victims: []uint8{3, 3}, FastDisks: true, Lag: 1}},
+	{"buddy-fails", Scenario{Present: true, Ops: []Op{set(2)}, Budget: Budget{Evictions: 2}, Victims: []uint8{3, 1}, FastDisks: true, Lag: 1}},
+	{"evict", Scenario{Present: true, Ops: []Op{set(3), incr(2)}, Budget: Budget{Evictions: 1}, Victims: third, FastDisks: true}},
+	{"overtake", Scenario{Present: true, Ops: []Op{set(3)}, Budget: Budget{Evictions: 1, Overtakes: 1}, Victims: third, FastDisks: true}},
+	{"full-copy", Scenario{Present: true, Ops: []Op{set(2), del(1)}, InOrder: true, Budget: Budget{Crashes: 1}, Victims: third, FullCopy: true, FastDisks: true}},
 	{"blackout", Scenario{Present: true, Ops: []Op{incr(1)}, Budget: Budget{Blackouts: 1, Absences: 1}, FastDisks: true}},
 	{"blackout-race", Scenario{Present: true, Ops: []Op{set(1), incr(2)}, Budget: Budget{Blackouts: 1}, FastDisks: true}},
-	{"blackout-in-recovery", Scenario{Present: true, Ops: []Op{set(2)}, Budget: Budget{Evictions: 1, Blackouts: 1}, Victim: 3, FastDisks: true, Lag: 1}},
-	{"crash-lossy", Scenario{Present: true, Ops: []Op{set(2), incr(3)}, Budget: Budget{Losses: 1, Crashes: 1}, Victim: 3, FastDisks: true}},
+	{"blackout-in-recovery", Scenario{Present: true, Ops: []Op{set(2)}, Budget: Budget{Evictions: 1, Blackouts: 1}, Victims: third, FastDisks: true, Lag: 1}},
+	{"crash-lossy", Scenario{Present: true, Ops: []Op{set(2), incr(3)}, Budget: Budget{Losses: 1, Crashes: 1}, Victims: third, FastDisks: true}},
 }

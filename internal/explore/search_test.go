@@ -40,7 +40,7 @@ func TestEveryInterleaving(t *testing.T) {
 func TestMergedStatesBehaveAlike(t *testing.T) {
 	for _, scenario := range []Scenario{
 		{Model: protocol.Strict, Present: true, Ops: []Op{incr(1), incr(2)}, Budget: Budget{Timeouts: 1, Expiries: 1}, FastDisks: true},
-		{Model: protocol.Event, Present: true, Ops: []Op{del(3)}, Budget: Budget{Crashes: 1, Settles: 1}, Victim: 3, Reclaim: true, Lag: 1},
+		{Model: protocol.Event, Present: true, Ops: []Op{del(3)}, Budget: Budget{Crashes: 1, Settles: 1}, Victims: third, Reclaim: true, Lag: 1},
 		{Model: protocol.Synch, Present: true, Ops: []Op{set(1)}, Budget: Budget{Blackouts: 1, Losses: 1}, FastDisks: true, Lag: 1},
 	} {
 		x, err := newExplorer(scenario)
