@@ -1,0 +1,328 @@
+-------------------------------- MODULE Heal --------------------------------
+(***************************************************************************)
+(* heal's replication and recovery for one key, under each persistency     *)
+(* model. HealCheck.tla states what must hold of it.                       *)
+(*                                                                         *)
+(* An operator that takes a node's state s returns its next state, with    *)
+(* the messages to send in s.out. Step ends every step of a node.          *)
+(*                                                                         *)
+(* Left out: batching, turns, request deadlines, and log positions. Rounds *)
+(* and the asking part of a catch-up are one step each, and a message is   *)
+(* sent again only when all else is still.                                 *)
+(***************************************************************************)
+EXTENDS Naturals, Sequences, FiniteSets, TLC
+
+CONSTANTS Nodes, Models,
+          Sets, Incrs, Dels,  \* the nodes whose client sends one SET, INCR or DEL
+          Victims,            \* the nodes that may crash, or be removed while running
+          SlowDisks,          \* the others flush within each step, which makes a smaller search
+          Losses, Crashes, Evictions, Blackouts, Settles
+VARIABLES model, node, msgs,
+          cm,                 \* the membership that the CM has stored
+          budget              \* how many of those may still come
+
+-----------------------------------------------------------------------------
+(* A model only chooses what waits for which track: C is memory, P is disk. *)
+AckAtOnce  == model # "synch"
+AckFlushed == model \in {"synch", "strict", "renf"}
+ReplyTrack == IF model \in {"synch", "strict"} THEN "P" ELSE "C"
+ValTrack   == IF model \in {"synch", "renf"} THEN "P" ELSE "C"
+
+(* A timestamp is <<version, node, incarnation>>. A tombstone holds Nil. *)
+Nil == 0
+Nothing == [ts |-> <<0, 0, 0>>, val |-> Nil]
+Older(a, b) == \E i \in 1..3 : a[i] < b[i] /\ \A j \in 1..(i - 1) : a[j] = b[j]
+Max(a, b) == IF a > b THEN a ELSE b
+
+(* What the command of node n's client makes of value v, and what it answers. *)
+Perform(n, v) == CASE n \in Sets  -> [val |-> 10 * n, result |-> 1]
+                   [] n \in Incrs -> [val |-> v + 1, result |-> v + 1]
+                   [] n \in Dels  -> [val |-> Nil, result |-> IF v = Nil THEN 0 ELSE 1]
+
+(* The log lists what a crash could leave: first what is flushed, last what  *)
+(* is in memory. listed: the key is on the Partially_persisted list.         *)
+EmptyLog == << [rec |-> Nothing, listed |-> FALSE, floor |-> 0, lineage |-> 0, gap |-> FALSE] >>
+Top(s) == s.log[Len(s.log)]
+Log(s, changes) == [s EXCEPT !.log = Append(@, changes @@ Top(s))]
+Flushed(s) == Len(s.log) = 1
+Rec(s) == IF s.hidden THEN Nothing ELSE Top(s).rec
+
+With(m, role) == {n \in Nodes : m.role[n] = role}
+Peers(s) == (Nodes \ With(s.view, "away")) \ {s.id}
+Role(s) == s.view.role[s.id]
+Running(n) == node[n].up /\ node[n].inc = cm.inc[n]
+Gone(n) == ~node[n].up /\ cm.role[n] # "away" /\ node[n].inc = cm.inc[n]
+(* The CM removes a member only once its lease is over. *)
+Leased(s) == Role(s) = "member" /\ s.inc = cm.inc[s.id]
+
+NoView == [epoch |-> 0, role |-> [n \in Nodes |-> "away"], inc |-> [n \in Nodes |-> 0]]
+Down(n, inc, log, op) ==
+  [id |-> n, up |-> FALSE, inc |-> inc, view |-> NoView, log |-> log, op |-> op, out |-> {},
+   valid |-> TRUE, driving |-> FALSE, acks |-> {},
+   owed |-> {},         \* ACKs that wait for the flush
+   watched |-> {},      \* peers that the last settle round found whole
+   missed |-> [p \in Nodes |-> "untracked"],  \* Missed_updates: or "empty", "key", "key after its return"
+   phase |-> "whole", list |-> FALSE, hidden |-> FALSE]
+
+To(s, nodes, m) == {m @@ [from |-> s.id, to |-> p, epoch |-> s.view.epoch] : p \in nodes}
+Send(s, nodes, m) == [s EXCEPT !.out = @ \cup To(s, nodes, m)]
+-----------------------------------------------------------------------------
+(* Writes *)
+
+Store(s, rec) ==
+  LET track(p) == IF s.missed[p] # "empty" THEN s.missed[p]
+                  ELSE IF p \in Peers(s) THEN "key after its return" ELSE "key"
+  IN [Log(s, [rec |-> rec, listed |-> TRUE, floor |-> Max(Top(s).floor, rec.ts[1])])
+        EXCEPT !.valid = FALSE, !.driving = FALSE, !.hidden = FALSE,
+               !.missed = [p \in Nodes |-> track(p)],
+               !.op.state = IF @ = "driving" THEN "outranked" ELSE @]
+
+Own(s) == Rec(s).ts = s.op.ts /\ s.op.ts[3] = s.inc
+Drive(s) == Send([s EXCEPT !.valid = FALSE, !.driving = TRUE], Peers(s),
+                 [type |-> "INV", rec |-> Rec(s), base |-> IF Own(s) THEN s.op.base ELSE Nothing.ts])
+
+(* A write starts only on a valid key. A DEL of nothing is a read. *)
+Start(s) ==
+  LET base == Rec(s)
+      done == Perform(s.id, base.val)
+      ts   == <<(IF base = Nothing THEN Top(s).floor ELSE base.ts[1]) + (IF s.id \in Sets THEN 2 ELSE 1), s.id, s.inc>>
+      safe == Leased(s) /\ (s.op.ts = Nothing.ts \/ ValTrack = "P")
+  IN IF s.op.state # "waiting" \/ ~s.valid THEN s
+     ELSE IF done.result = 0 THEN [s EXCEPT !.op.result = 0, !.op.state = IF safe THEN "ok" ELSE "round"]
+     ELSE Drive([Store(s, [ts |-> ts, val |-> done.val]) EXCEPT !.acks = {},
+                   !.op = [state |-> "driving", ts |-> ts, base |-> base.ts, result |-> done.result,
+                           absorbable |-> s.id \in Sets /\ base.val # Nil] @@ @])
+
+(* All hold the winner now. A SET over a present key happened just before it; *)
+(* any other write that it outranked is tried again.                          *)
+Validate(s) ==
+  [s EXCEPT !.valid = TRUE, !.driving = FALSE,
+            !.op.state = CASE @ = "driving"      -> "validated"
+                           [] @ # "outranked"    -> @
+                           [] ~s.op.absorbable   -> "waiting"
+                           [] model = "strict"   -> "round"
+                           [] OTHER              -> "ok"]
+
+Passed(s, ts, track) ==
+  /\ \A p \in Peers(s) : <<ts, p, "P">> \in s.acks \/ <<ts, p, track>> \in s.acks
+  /\ track = "P" => \A i \in 2..Len(s.log) : s.log[i].rec.ts # ts
+
+Commit(s) == IF s.driving /\ Passed(s, Rec(s).ts, ValTrack)
+             THEN Send(Validate(s), Peers(s), [type |-> "VAL", ts |-> Rec(s).ts]) ELSE s
+
+Reply(s) == IF s.op.state \in {"driving", "validated"} /\ Passed(s, s.op.ts, ReplyTrack)
+            THEN [s EXCEPT !.op.state = "ok"] ELSE s
+
+(* Only its coordinator decides a write, for as long as that drives it. *)
+OnVal(s, ts) == IF ~s.valid /\ Rec(s).ts = ts /\ ~(s.driving /\ Own(s)) THEN Validate(s) ELSE s
+
+(* An INV stands in for the VAL of its base. An obsolete one never counts. *)
+OnInv(before, m) ==
+  LET s == OnVal(before, m.base)
+      t == IF Older(Rec(s).ts, m.rec.ts) THEN Store(s, m.rec) ELSE s
+      ack(track, wanted) == To(s, IF wanted THEN {m.from} ELSE {}, [type |-> "ACK", ts |-> m.rec.ts, track |-> track])
+      early == AckAtOnce /\ (s.id \in SlowDisks \/ ~AckFlushed)  \* else the ACK for P says both
+  IN IF Older(m.rec.ts, Rec(s).ts) THEN Send(s, {m.from}, [type |-> "RECORD", rec |-> Rec(s)])
+     ELSE [t EXCEPT !.out = @ \cup ack("C", early), !.owed = @ \cup ack("P", AckFlushed)]
+
+Coordinator(s) == {p \in Peers(s) : p = Rec(s).ts[2] /\ s.view.inc[p] = Rec(s).ts[3]}
+Ask(s) == IF s.valid \/ s.driving THEN s ELSE Send(s, Coordinator(s), [type |-> "ASK", ts |-> Rec(s).ts])
+
+(* No invalid record is left undriven: its holder asks the coordinator, or replays it. *)
+Chase(s) == IF s.driving \/ (~s.valid /\ Coordinator(s) = {}) THEN Drive(s) ELSE Ask(s)
+
+OnAsk(s, m) == IF Rec(s) # Nothing /\ Rec(s).ts # m.ts THEN Send(s, {m.from}, [type |-> "RECORD", rec |-> Rec(s)])
+               ELSE IF s.valid THEN Send(s, {m.from}, [type |-> "VAL", ts |-> m.ts]) ELSE s
+
+(* A record that comes without an INV keeps the state that it had at the sender. *)
+Adopt(s, rec, valid) ==
+  IF Older(Rec(s).ts, rec.ts) THEN IF valid THEN Validate(Store(s, rec)) ELSE Ask(Store(s, rec))
+  ELSE IF valid THEN OnVal(s, rec.ts) ELSE s
+-----------------------------------------------------------------------------
+(* A shadow's end of a catch-up, and the end of every step *)
+
+Whole(s, floor) == [Log(s, [lineage |-> s.inc, gap |-> FALSE, floor |-> Max(Top(s).floor, floor)])
+                      EXCEPT !.phase = "whole", !.list = FALSE, !.hidden = FALSE]
+
+OnCatchUp(s, m) ==
+  IF s.phase # "fetching" THEN s
+  ELSE Whole(CASE ~m.sent         -> s
+               [] m.rec # Nothing -> Adopt(s, m.rec, m.valid)
+               [] s.hidden        -> Log(s, [rec |-> Nothing, listed |-> TRUE])
+               [] OTHER           -> s, m.floor)
+
+Awaits(s, ts) == (s.driving /\ ts = Rec(s).ts) \/ (s.op.state = "validated" /\ ts = s.op.ts)
+
+Eager(s) == IF s.id \in SlowDisks THEN s ELSE [s EXCEPT !.log = <<Top(s)>>]
+
+Finish(before) ==
+  LET t == Start(Reply(Commit(Eager(before))))
+      s == Eager(IF t.phase = "replaying" /\ t.valid THEN Whole(t, 0) ELSE t)
+  IN [s EXCEPT !.out = IF Flushed(s) THEN @ \cup s.owed ELSE @, !.owed = IF Flushed(s) THEN {} ELSE @,
+               !.acks = {a \in @ : Awaits(s, a[1])}]
+
+(* No message counts in another epoch or for a later process, and no ACK for a later write. *)
+Live(m, s) == IF s.up THEN m.epoch >= s.view.epoch /\ (m.type = "ACK" => Awaits(s, m.ts))
+              ELSE cm.inc[m.to] > s.inc /\ m.epoch >= cm.inc[m.to]
+Step(n, state, taken) ==
+  \E s \in {Finish(state)} :
+    /\ node' = [node EXCEPT ![n] = [s EXCEPT !.out = {}]]
+    /\ msgs' = {m \in (msgs \ taken) \cup s.out : Live(m, node'[m.to])}
+-----------------------------------------------------------------------------
+(* What a node does *)
+
+Receive(m) ==
+  LET s == node[m.to] IN
+  /\ s.view.epoch = m.epoch
+  /\ Step(m.to, CASE m.type = "INV"     -> OnInv(s, m)
+                  [] m.type = "ACK"     -> [s EXCEPT !.acks = @ \cup {<<m.ts, m.from, m.track>>}]
+                  [] m.type = "VAL"     -> OnVal(s, m.ts)
+                  [] m.type = "ASK"     -> OnAsk(s, m)
+                  [] m.type = "RECORD"  -> Adopt(s, m.rec, FALSE)
+                  [] m.type = "CATCHUP" -> OnCatchUp(s, m), {m})
+
+Call(n, s) == /\ n \in Sets \cup Incrs \cup Dels /\ s.op.state = "idle" /\ Role(s) = "member" /\ s.valid
+              /\ Step(n, [s EXCEPT !.op.state = "waiting"], {})
+
+Flush(n, s) == ~Flushed(s) /\ Step(n, [s EXCEPT !.log = <<Top(s)>>], {})
+
+(* A round is answered by every participant, in this epoch, after a flush. *)
+Round(s) == Role(s) = "member" /\ \A p \in Peers(s) \cup {s.id} : node[p].view = s.view /\ Flushed(node[p])
+
+EndRound(n, s) == s.op.state = "round" /\ Round(s) /\ Step(n, [s EXCEPT !.op.state = "ok"], {})
+
+Persist(n, s) == /\ model = "scope" /\ s.op.state = "ok" /\ s.op.ts[3] = s.inc /\ ~s.op.persisted /\ Round(s)
+                 /\ Step(n, [s EXCEPT !.op.persisted = TRUE], {})
+
+(* The answers to a settle round come behind all that was sent to this node before. *)
+Settle(n, s) ==
+  LET whole == {p \in Peers(s) : node[p].phase = "whole"} IN
+  /\ s.valid /\ (Top(s).listed \/ s.watched # whole) /\ Round(s) /\ \A m \in msgs : m.to # n
+  /\ Step(n, [s EXCEPT !.log[1].listed = FALSE, !.watched = whole,
+                       !.missed = [p \in Nodes |-> IF p \in whole THEN "untracked" ELSE @[p]]], {})
+
+Reclaim(n, s) == /\ Role(s) = "member" /\ ~Top(s).listed /\ Rec(s) # Nothing /\ Rec(s).val = Nil /\ s.valid
+                 /\ Step(n, Log(s, [rec |-> Nothing]), {})
+
+(* Recov_start and CatchUp_req. If no member offers Missed_updates, the node *)
+(* leaves and empties its log, and then gets a full copy.                    *)
+CatchUp(n, s) ==
+  LET members == With(s.view, "member")
+      full    == Top(s).lineage = 0
+      buddies == {b \in members : full \/ node[b].missed[n] # "untracked"}
+      answer(b) == To(b, {n}, [type |-> "CATCHUP", sent |-> full \/ s.list \/ b.missed[n] = "key",
+                               rec |-> Rec(b), valid |-> b.valid, floor |-> Top(b).floor])
+  IN /\ s.phase = "asking" /\ \A b \in members : node[b].view = s.view
+     /\ IF buddies = {} THEN Step(n, [s EXCEPT !.phase = "needs wipe"], {})
+        ELSE \E b \in buddies : Step(n, [s EXCEPT !.phase = "fetching", !.out = answer(node[b])], {})
+
+Stopped(s, log) == Down(s.id, s.inc, log,
+                        [s.op EXCEPT !.state = IF @ \in {"idle", "ok"} THEN @ ELSE "unknown"])
+View == [epoch |-> cm.epoch, role |-> cm.role, inc |-> cm.inc]
+
+(* A shadow hides its old record. A survivor of a blackout replays its list. *)
+Join(s) ==
+  LET t == [s EXCEPT !.up = TRUE, !.inc = cm.inc[s.id], !.view = View] IN
+  IF Role(t) = "shadow" THEN [Log(t, [gap |-> TRUE]) EXCEPT !.phase = "asking", !.list = Top(s).listed, !.hidden = TRUE]
+  ELSE [(IF Top(s).listed /\ Rec(s) # Nothing THEN Drive(t) ELSE t) EXCEPT !.phase = "replaying"]
+
+(* Missed_updates starts from the watermark, and every ACK set starts afresh. *)
+(* The first participant replays an orphan at once, the others on a timeout.  *)
+Follow(s) ==
+  LET left == {p \in Peers(s) : cm.inc[p] # s.view.inc[p]}
+      track(p) == CASE p \in left \cap s.watched -> IF Top(s).listed THEN "key" ELSE "empty"
+                    [] p \in left /\ s.missed[p] = "key after its return" -> "key"
+                    [] OTHER -> s.missed[p]
+      t == [s EXCEPT !.view = View, !.acks = {}, !.owed = {},
+                     !.watched = @ \ left, !.missed = [p \in Nodes |-> track(p)],
+                     !.phase = IF @ = "fetching" THEN "asking" ELSE @,
+                     !.op.state = IF @ = "validated" THEN "round" ELSE @]
+  IN IF t.driving \/ \A p \in Peers(t) : p > t.id THEN Chase(t) ELSE Ask(t)
+
+Install(n, s) ==
+  /\ IF s.up THEN s.view.epoch < cm.epoch ELSE cm.inc[n] > s.inc
+  /\ Step(n, CASE ~s.up      -> Join(s)
+               [] Running(n) -> Follow(s)
+               [] OTHER      -> Stopped(s, IF s.phase = "needs wipe" THEN EmptyLog ELSE <<Top(s)>>), {})
+
+Still == msgs = {} /\ \A n \in Nodes : node[n].view = View /\ Flushed(node[n])
+Again(s) == Chase([s EXCEPT !.phase = IF @ = "fetching" THEN "asking" ELSE @,
+                            !.op.state = IF @ = "validated" THEN "round" ELSE @])
+Timeouts == /\ Still /\ \E n \in Nodes : Again(node[n]) # node[n]
+            /\ msgs' = UNION {Again(node[n]).out : n \in Nodes}
+            /\ node' = [n \in Nodes |-> [Again(node[n]) EXCEPT !.out = {}]]
+-----------------------------------------------------------------------------
+(* What the CM does. An incarnation is the epoch that admitted the node. *)
+
+Announce(changes) == cm' = changes @@ [cm EXCEPT !.epoch = @ + 1]
+Put(f, nodes, x) == [n \in Nodes |-> IF n \in nodes THEN x ELSE f[n]]
+Intact(n) == cm.role[n] \in {"member", "restarting"} /\ ~node[n].log[1].gap /\ node[n].log[1].lineage >= cm.lineage[n]
+Spared(n) == \E p \in With(cm, "member") \ {n} : Running(p) /\ Intact(p)
+Expel(n) == Spared(n) /\ Announce([role |-> Put(cm.role, {n}, "away"), inc |-> Put(cm.inc, {n}, 0)])
+Ready(n) == Running(n) /\ node[n].phase = "whole" /\ (model = "event" \/ node[n].log[1].lineage = cm.inc[n])
+Promote(nodes) == Announce([role |-> Put(cm.role, nodes, "member"),
+                            lineage |-> [n \in Nodes |-> IF n \in nodes THEN cm.inc[n] ELSE cm.lineage[n]]])
+
+Decide ==
+  \/ \E n \in Nodes :
+       \/ (Gone(n) \/ (Running(n) /\ node[n].phase = "needs wipe")) /\ Expel(n)
+       \/ /\ cm.role[n] = "away" /\ ~node[n].up /\ Spared(n)
+          /\ Announce([role |-> Put(cm.role, {n}, "shadow"), inc |-> Put(cm.inc, {n}, cm.epoch + 1)])
+       \/ cm.role[n] = "shadow" /\ Ready(n) /\ Promote({n})
+  \/ /\ \A n \in Nodes : cm.role[n] = "away" \/ Gone(n)  \* a cold start
+     /\ LET intact == {n \in Nodes : Intact(n)} IN
+        \E survivors \in SUBSET intact :
+          /\ survivors = intact \/ Cardinality(survivors) >= 2
+          /\ Announce([role |-> Put(NoView.role, survivors, "restarting"), inc |-> Put(NoView.inc, survivors, cm.epoch + 1)])
+  \/ LET survivors == With(cm, "restarting") IN
+     survivors # {} /\ (\A n \in survivors : Ready(n) /\ Flushed(node[n])) /\ Promote(survivors)
+-----------------------------------------------------------------------------
+(* Faults *)
+
+Spend(fault) == budget[fault] > 0 /\ budget' = [budget EXCEPT ![fault] = @ - 1]
+
+Lose == Spend("losses") /\ \E m \in msgs : msgs' = msgs \ {m} /\ UNCHANGED <<node, cm>>
+
+Crash(n, s) == /\ Spend("crashes") /\ Running(n) /\ Spared(n) /\ UNCHANGED cm
+               /\ \E i \in DOMAIN s.log : Step(n, Stopped(s, <<s.log[i]>>), {})
+
+Evict(n) == Spend("evictions") /\ Running(n) /\ Expel(n) /\ UNCHANGED <<node, msgs>>
+
+(* An answered write that no model promised to keep becomes one of unknown outcome. *)
+Promised(op) == op.state = "ok" /\ (op.persisted \/ (IF op.result = 0 THEN ValTrack ELSE ReplyTrack) = "P")
+Blackout ==
+  /\ Spend("blackouts") /\ msgs' = {} /\ UNCHANGED cm
+  /\ \E kept \in [Nodes -> UNION {DOMAIN node[n].log : n \in Nodes}] :
+       /\ \A n \in Nodes : kept[n] \in DOMAIN node[n].log
+       /\ node' = [n \in Nodes |-> [Stopped(node[n], <<node[n].log[kept[n]]>>) EXCEPT
+                     !.inc = Max(@, cm.inc[n]),
+                     !.op.state = IF @ = "ok" /\ ~Promised(node[n].op) THEN "unknown" ELSE @]]
+-----------------------------------------------------------------------------
+(* The key starts at 1, settled everywhere. *)
+First == [ts |-> <<2, 1, 1>>, val |-> 1]
+Init ==
+  /\ model \in Models /\ msgs = {}
+  /\ budget = [losses |-> Losses, crashes |-> Crashes, evictions |-> Evictions, blackouts |-> Blackouts, settles |-> Settles]
+  /\ cm = [epoch |-> 1, role |-> [n \in Nodes |-> "member"], inc |-> [n \in Nodes |-> 1], lineage |-> [n \in Nodes |-> 1]]
+  /\ node = [n \in Nodes |->
+       [Down(n, 1, << [rec |-> First, floor |-> 2, lineage |-> 1] @@ EmptyLog[1] >>,
+             [state |-> "idle", ts |-> Nothing.ts, base |-> Nothing.ts, result |-> 0, absorbable |-> FALSE, persisted |-> FALSE])
+          EXCEPT !.up = TRUE, !.view = View, !.watched = Nodes \ {n}]]
+
+(* What is bound to happen, and what only may. *)
+Certain ==
+  /\ UNCHANGED <<model, budget>>
+  /\ \/ Decide /\ UNCHANGED <<node, msgs>>
+     \/ /\ UNCHANGED cm
+        /\ \/ Timeouts
+           \/ \E m \in msgs : Receive(m)
+           \/ \E n \in Nodes : LET s == node[n] IN
+                Flush(n, s) \/ EndRound(n, s) \/ CatchUp(n, s) \/ Install(n, s)
+Possible ==
+  /\ UNCHANGED model
+  /\ \/ Lose \/ Blackout \/ \E n \in Victims : Crash(n, node[n]) \/ Evict(n)
+     \/ Spend("settles") /\ UNCHANGED cm /\ \E n \in Nodes : Settle(n, node[n])
+     \/ /\ UNCHANGED <<cm, budget>>
+        /\ \E n \in Nodes : LET s == node[n] IN Call(n, s) \/ Persist(n, s) \/ Reclaim(n, s)
+Next == Certain \/ Possible
+=============================================================================

@@ -1,0 +1,76 @@
+----------------------------- MODULE HealCheck -----------------------------
+(* What must hold of Heal. The variables here only watch it. *)
+EXTENDS Heal
+
+VARIABLES seen,       \* the orders that explain all that clients were told
+          promised,   \* and those that explain what must outlive a blackout
+          written,    \* every record so far
+          reclaimed   \* the timestamps of the tombstones that were reclaimed
+vars == <<model, node, msgs, cm, budget, seen, promised, written, reclaimed>>
+
+ReadsAreDurable == model \in {"synch", "renf"}
+WritesAreDurable == model \in {"synch", "strict"}
+
+(* Every member with a lease and a valid key is read, in every state. *)
+Readable == {Rec(node[n]) : n \in {n \in Nodes : Leased(node[n]) /\ node[n].valid}}
+Ops == [n \in Nodes |-> node[n].op]
+
+(* An order is the key's value, and the result of each operation that has taken effect. *)
+Undecided == 99
+RECURSIVE Close(_, _)
+Close(orders, ops) ==
+  LET after(o, n) == [val |-> Perform(n, o.val).val, results |-> [o.results EXCEPT ![n] = Perform(n, o.val).result]]
+      more == UNION {{after(o, n) : n \in {n \in Nodes : ops[n].state # "idle" /\ o.results[n] = Undecided}} : o \in orders}
+  IN IF more \subseteq orders THEN orders ELSE Close(orders \cup more, ops)
+
+Explain(orders, ops, Counts(_), reads) ==
+  Close({o \in Close(orders, ops) : /\ \A n \in Nodes : Counts(ops[n]) => o.results[n] = ops[n].result
+                                    /\ \A rec \in reads : o.val = rec.val}, ops)
+
+Answered(op) == op.state = "ok"
+Kept(op) == Answered(op) /\ (op.persisted \/ IF op.result = 0 THEN ReadsAreDurable ELSE WritesAreDurable)
+
+Watch ==
+  /\ IF budget'.blackouts < budget.blackouts THEN seen' = promised /\ UNCHANGED promised
+     ELSE IF Ops' = Ops /\ Readable' \subseteq Readable THEN UNCHANGED <<seen, promised>>
+     ELSE /\ seen' = Explain(seen, Ops', Answered, Readable')
+          /\ promised' = Explain(promised, Ops', Kept, IF ReadsAreDurable THEN Readable' ELSE {})
+  /\ written' = written \cup {Top(node'[n]).rec : n \in Nodes}
+  /\ reclaimed' = reclaimed \cup {Rec(node[n]).ts : n \in {n \in Nodes :
+                    Role(node[n]) = "member" /\ node'[n].up /\ Rec(node[n]) # Nothing /\ Rec(node'[n]) = Nothing}}
+-----------------------------------------------------------------------------
+Linearizable == seen # {}
+
+(* Whatever a crash leaves on any one member agrees with every promise. *)
+Durable == \A n \in Nodes : Intact(n) =>
+             \A i \in DOMAIN node[n].log : \E o \in promised : o.val = node[n].log[i].rec.val
+
+Agree(a, b) == a = b \/ (a.val = Nil /\ b.val = Nil /\ Nothing \in {a, b})
+ValidCopiesAgree == \A a, b \in Readable : Agree(a, b)
+
+Covers(rec, ts) == \E held \in IF rec = Nothing THEN reclaimed \cup {Nothing.ts} ELSE {rec.ts} : ~Older(held, ts)
+InMemory(ts) == \A n \in With(cm, "member") : Running(n) => Covers(Rec(node[n]), ts)
+OnDisk(ts) == \A n \in With(cm, "member") : Intact(n) => Covers(node[n].log[1].rec, ts)
+
+ValidIsEverywhere ==
+  \A ts \in {m.ts : m \in {m \in msgs : m.type = "VAL"}} \cup {rec.ts : rec \in Readable} :
+    InMemory(ts) /\ (ReadsAreDurable => OnDisk(ts))
+
+SettledIsDurable == \A n \in Nodes : Leased(node[n]) /\ ~Top(node[n]).listed => OnDisk(Rec(node[n]).ts)
+
+OneTimestampOneValue == \A a, b \in written : a.ts = b.ts => a = b
+
+(* All are members, all requests are over, and memory and disk agree everywhere. *)
+Quiet == /\ Still /\ With(cm, "member") = Nodes
+         /\ \A n, p \in Nodes : /\ node[n].valid /\ node[n].op.state \in {"idle", "ok", "unknown"}
+                                /\ Agree(Rec(node[n]), Rec(node[p]))
+-----------------------------------------------------------------------------
+Begin == /\ Init /\ written = {First} /\ reclaimed = {}
+         /\ seen = {[val |-> First.val, results |-> [n \in Nodes |-> Undecided]]} /\ promised = seen
+
+(* Only a quiet cluster may stand still, so TLC reports any other end as a deadlock. *)
+Spec == Begin /\ [][(Next /\ Watch) \/ (Quiet /\ UNCHANGED vars)]_vars
+
+(* And no run goes on for ever, so every one ends quiet. *)
+Completes == <>[][UNCHANGED <<node, msgs, cm>>]_vars
+=============================================================================
