@@ -39,7 +39,8 @@ func (s *site) do(id int, ops []client.Op) (results []client.Result) {
 	s.t.Helper()
 	c := s.dial(id)
 	defer c.Close()
-	for batch := range slices.Chunk(ops, 256) {
+	// A batch is one step of a shard, which on a starved machine must not last long enough to count as a hang.
+	for batch := range slices.Chunk(ops, 32) {
 		for _, result := range c.Do(s.ctx, batch...) {
 			if result.Err != nil {
 				s.t.Fatalf("node %d: %v", id, result.Err)

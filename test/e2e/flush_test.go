@@ -52,7 +52,7 @@ func TestWhatWaitsForTheFlush(t *testing.T) {
 
 func TestFlushThatHangsTakesTheNodeOut(t *testing.T) {
 	t.Parallel()
-	s := prepare(t, configure(func(c *config.Config) { c.RequestTimeout = time.Minute }))
+	s := prepare(t)
 	g := s.gate(3)
 	s.startAll()
 	load, writer := s.traffic(1, 2), s.open(3)
@@ -125,7 +125,7 @@ func TestDeathDuringARecovery(t *testing.T) {
 		cases[kind+", a third node"] = death{kind, func(buddy int) int { return buddy%2 + 1 }}
 	}
 	eachCase(t, cases, func(t *testing.T, d death) {
-		s := start(t, nodes(4), configure(func(c *config.Config) { c.RequestTimeout = time.Minute }))
+		s := start(t, nodes(4), lease(2*time.Second))
 		s.write(1, "old", 100, 100)
 		s.settle()
 		s.stop(shadow)

@@ -103,8 +103,9 @@ func TestGuestRejoinsLeakNothing(t *testing.T) {
 }
 
 func TestGuestWallClockJumpsChangeNothing(t *testing.T) {
-	var root unix.Statfs_t
-	if os.Getenv("HEAL_TEST_GUEST") != "1" || unix.Statfs("/", &root) != nil || root.Type != unix.V9FS_MAGIC {
+	// The variable alone could be set by mistake. Only the guest has the host's files as its root.
+	mounts, _ := os.ReadFile("/proc/self/mounts")
+	if os.Getenv("HEAL_TEST_GUEST") != "1" || !regexp.MustCompile(`(?m)^root / 9p ro,`).Match(mounts) {
 		t.Fatal("this sets the clock, and so runs only in the guest of hack/test-rdma")
 	}
 	jump := func(by time.Duration) {

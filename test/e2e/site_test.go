@@ -67,7 +67,7 @@ var emulated = configure(func(c *config.Config) { c.Medium = config.MediumEmulat
 // prepare returns a cluster with nothing started, whose processes serve metrics and profiles.
 func prepare(t *testing.T, options ...option) *site {
 	t.Helper()
-	var all cluster.Options
+	all := cluster.Options{Configure: func(c *config.Config) { c.RequestTimeout = 30 * time.Second }}
 	for _, apply := range options {
 		apply(&all)
 	}
