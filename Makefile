@@ -4,7 +4,7 @@ GOLANGCI_LINT_VERSION := v2.15.0
 GOLANGCI_LINT := .cache/golangci-lint-$(GOLANGCI_LINT_VERSION)/golangci-lint
 ALL_TAGS := verbs,rdma,system,interop
 
-.PHONY: build demo demo-rdma test test-rdma lint verify tla bench dist clean
+.PHONY: build demo demo-rdma test test-rdma lint verify tla bench dist test-deploy test-dist clean
 
 build:
 	@hack/setup build
@@ -34,6 +34,24 @@ lint: $(GOLANGCI_LINT)
 
 $(GOLANGCI_LINT):
 	GOBIN=$(abspath $(@D)) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)
+
+bench: build
+	@hack/setup peers
+	mkdir -p results
+	bin/heal bench experiment all --json results/experiments.json --html results/experiments.html --plots results
+	bin/heal bench targets --json results/targets.json
+
+dist:
+	hack/dist
+
+test-dist:
+	hack/test-dist
+
+test-deploy:
+	hack/test-deploy
+
+tla:
+	hack/tla/run "$(TLC)"
 
 clean:
 	rm -rf bin dist .cache
