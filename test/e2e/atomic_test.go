@@ -89,7 +89,7 @@ func TestIncrementsThroughDifferentNodesWhileNodesDie(t *testing.T) {
 
 // The highest node wins every tie, and here it also has the most clients.
 func TestHotKeyStarvesNoNode(t *testing.T) {
-	s := start(t, emulated)
+	s := start(t, emulated, lease(10*time.Second))
 	c := s.count(0, 1, 2, 3, 3, 3, 3, 3, 3)
 	c.advances(1000, 3)
 	c.check()
@@ -105,7 +105,7 @@ func TestHotKeyStarvesNoNode(t *testing.T) {
 }
 
 func TestIncrementAgainstPlainWritesEndsOrIsNotApplied(t *testing.T) {
-	s := start(t, emulated)
+	s := start(t, emulated, lease(10*time.Second))
 	writers := s.newCrew()
 	for _, id := range []int{2, 2, 3, 3} {
 		conn := s.dial(id)

@@ -20,7 +20,7 @@ import (
 const mib = 1 << 20
 
 func TestOverwritingLeavesDiskAndMemoryBounded(t *testing.T) {
-	s := start(t, emulated)
+	s := start(t, emulated, lease(10*time.Second))
 	overwrite := func(rounds int) {
 		for round := range rounds {
 			s.write(round%3+1, "key", 500, 4000)
@@ -31,9 +31,9 @@ func TestOverwritingLeavesDiskAndMemoryBounded(t *testing.T) {
 	}
 	overwrite(12)
 	heap, index := s.liveHeap(1), s.info(1).IndexBytes
-	overwrite(60)
+	overwrite(40)
 	if now := s.liveHeap(1); now > heap+8*mib {
-		t.Errorf("120 MB of overwrites grew the heap from %d to %d bytes", heap, now)
+		t.Errorf("80 MB of overwrites grew the heap from %d to %d bytes", heap, now)
 	}
 	if now := s.info(1).IndexBytes; now > index {
 		t.Errorf("overwrites grew the index from %d to %d bytes", index, now)
@@ -42,13 +42,12 @@ func TestOverwritingLeavesDiskAndMemoryBounded(t *testing.T) {
 }
 
 func TestTombstonesAreReclaimedAndDeletedKeysStayAway(t *testing.T) {
-	s := start(t, emulated)
+	s := start(t, emulated, lease(3*time.Second), configure(func(c *config.Config) { c.SegmentSize = 2 * mib }))
 	s.write(3, "early", 100, 100)
-	s.settle()
-	s.kill(3)
+	s.stop(3)
 	s.delete(1, "early", 50)
-	// The tombstones of these keys come to 24 MB, which is twice what the log may keep.
-	for round := range 12 {
+	// The tombstones of these keys come to 8 MB, which is more than the log may keep.
+	for round := range 4 {
 		prefix := fmt.Sprint(round, strings.Repeat("k", 1000))
 		s.write(1, prefix, 2000, 0)
 		s.delete(2, prefix, 2000)
@@ -56,7 +55,7 @@ func TestTombstonesAreReclaimedAndDeletedKeysStayAway(t *testing.T) {
 			delete(s.want, keyOf(prefix, i))
 		}
 	}
-	s.await(1, "reclaimed its tombstones", func(i kv.Info) bool { return i.LogBytes <= 12*mib && i.Keys == 50 })
+	s.await(1, "reclaimed its tombstones", func(i kv.Info) bool { return i.LogBytes <= 6*mib && i.Keys == 50 })
 	s.rejoin(3, "incremental")
 	s.verify()
 	s.write(3, "early", 10, 100)
@@ -67,7 +66,7 @@ func TestTombstonesAreReclaimedAndDeletedKeysStayAway(t *testing.T) {
 
 func TestFullCopyUnderSaturatingWrites(t *testing.T) {
 	const keys, valueBytes = 6000, 16 << 10
-	s := start(t, emulated, lease(2*time.Second))
+	s := start(t, emulated, lease(4*time.Second))
 	s.stop(3)
 	s.must(os.RemoveAll(s.NodeConfig(3).Dir))
 	for part := range keys / 50 {

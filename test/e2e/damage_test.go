@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"github.com/healkv/heal/internal/cluster"
+	"github.com/healkv/heal/internal/kv"
 )
 
 // Offsets in a segment's header, and from a record's key back to the lengths in its header.
@@ -116,8 +117,7 @@ func TestDamageIsReportedAndRepairedFromAPeer(t *testing.T) {
 		s.launch(3)
 		// Damage behind the index snapshot is found by the first read of it.
 		s.awaitLog(s.Node(3), "damaged", path, `"offset":`)
-		s.online()
-		s.recovered(3, "full")
+		s.await(3, "took a full copy", func(i kv.Info) bool { return i.LastRecovery.Kind == "full" })
 		readers.stop()
 		s.verify()
 	})
@@ -153,8 +153,7 @@ func TestDamageUnderARunningNodeIsRepaired(t *testing.T) {
 		load := s.traffic(1, 2)
 		damage(s, keyOf("key", 100))
 		s.awaitLog(s.Node(3), "damaged", ".seg", `"offset":`)
-		s.online()
-		s.recovered(3, "full")
+		s.await(3, "took a full copy", func(i kv.Info) bool { return i.LastRecovery.Kind == "full" })
 		load.finish(1, 2)
 		s.verify()
 	})

@@ -39,8 +39,8 @@ func (s *site) do(id int, ops []client.Op) (results []client.Result) {
 	s.t.Helper()
 	c := s.dial(id)
 	defer c.Close()
-	// A batch is one step of a shard, which on a starved machine must not last long enough to count as a hang.
-	for batch := range slices.Chunk(ops, 32) {
+	// A batch is one step of a shard, which even on a starved machine must end within two leases.
+	for batch := range slices.Chunk(ops, min(32*max(1, int(s.Config.Lease/time.Second)), 256)) {
 		for _, result := range c.Do(s.ctx, batch...) {
 			if result.Err != nil {
 				s.t.Fatalf("node %d: %v", id, result.Err)

@@ -7,12 +7,12 @@ package e2e
 // has the kernel ask the test about each such call. It needs Linux 5.5, and no privilege.
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
 	"runtime"
 	"sync"
-	"syscall"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -105,7 +105,7 @@ func (g *gate) accept(socket int) {
 	defer unix.Close(socket)
 	for rights := make([]byte, unix.CmsgSpace(4)); ; {
 		size, _, _, _, err := unix.Recvmsg(socket, make([]byte, 1), rights, unix.MSG_CMSG_CLOEXEC)
-		if err == syscall.EINTR {
+		if errors.Is(err, unix.EINTR) {
 			continue
 		}
 		messages, _ := unix.ParseSocketControlMessage(rights)
