@@ -55,16 +55,20 @@ func (l *life) attend(cm config.CM) {
 			refusedFor = refused.Reason
 			l.refusedByCM(refused)
 		}
-		l.mutex.Lock()
 		wait := pause
-		if len(l.cms) > 0 {
+		if l.hasCM() {
 			wait = standbyPause
 		}
-		l.mutex.Unlock()
 		if !control.Sleep(l.ctx, wait) {
 			return
 		}
 	}
+}
+
+func (l *life) hasCM() bool {
+	l.mutex.Lock()
+	defer l.mutex.Unlock()
+	return len(l.cms) > 0
 }
 
 // refusedByCM ends a process that has never served. One that has is more likely right than a CM started since.

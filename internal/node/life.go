@@ -102,7 +102,7 @@ func (l *life) run(stop context.Context, pause time.Duration) error {
 		}
 		report, removed := l.report()
 		switch {
-		case removed || report.Leaving && report.Incarnation == 0:
+		case removed || report.Leaving && (report.Incarnation == 0 || !l.hasCM()):
 			return nil
 		case report.Leaving && giveUp == nil:
 			// No CM answers, or every member is leaving and the CM keeps them all for the restart.
@@ -283,5 +283,8 @@ func (l *life) finish() {
 		s.stop()
 	}
 	l.tasks.Wait()
+	for i, s := range l.shards {
+		s.volume.wipe = s.volume.wipe || l.agent.Wipes(i)
+	}
 	l.node.history.ended(l)
 }

@@ -162,7 +162,6 @@ func (s *shard) install(m *view.Membership) {
 		s.replica.Install(m)
 	} else if s.volume.damage != nil {
 		// Being admitted as a shadow shows that members have the data.
-		s.volume.wipe = true
 		s.summaryMutex.Lock()
 		s.summary.status = view.ShardStatus{Incarnation: m.Find(s.life.node.id()).Incarnation, NeedsWipe: true}
 		s.summaryMutex.Unlock()
@@ -283,7 +282,6 @@ func (s *shard) publish() {
 	status := s.replica.Status()
 	if was := last.status; status.Ready != was.Ready || status.Flushed != was.Flushed ||
 		status.NeedsWipe != was.NeedsWipe || status.Incarnation != was.Incarnation {
-		s.volume.wipe = status.NeedsWipe
 		s.life.changed.Raise()
 	}
 	last.status, last.unreachable, last.counters = status, s.replica.Unreachable(), s.replica.Counters()
