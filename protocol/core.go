@@ -70,6 +70,8 @@ type Core struct {
 	incarnation uint32
 	now, wake   time.Duration
 	roundTrip   time.Duration
+	// expiry is at most the earliest deadline of any request.
+	expiry time.Duration
 
 	membership *view.Membership
 	everyone   view.Set // all participants, this node too
@@ -85,7 +87,7 @@ type Core struct {
 	floor uint64
 	durability
 
-	entries         map[uint64]*entry
+	entries         entryTable
 	freeEntries     *entry
 	invalid, parked entryList
 
@@ -107,15 +109,16 @@ type Core struct {
 	stored record.Stored
 	fresh  record.Record
 	parsed message
+	keys   [][]byte
 	number [2][24]byte
 }
 
 // New returns the core of a node that m has just admitted. The log is durable up to flushed.
 func New(config Config, log record.Log, m *view.Membership, floor uint64, flushed record.Position, now time.Duration) *Core {
 	c := &Core{
-		config: config, rules: models[config.Model], log: log, floor: floor, now: now, wake: Never,
+		config: config, rules: models[config.Model], log: log, floor: floor, now: now, wake: Never, expiry: Never,
 		incarnation: m.Find(config.Node).Incarnation,
-		entries:     map[uint64]*entry{},
+		entries:     entryTable{buckets: make([]*entry, 2)},
 		durability:  durability{appended: log.End(), durable: flushed, flushDue: Never},
 		settling:    settling{settleDue: Never},
 	}
@@ -127,6 +130,7 @@ func New(config Config, log record.Log, m *view.Membership, floor uint64, flushe
 // Submit takes a request on.
 func (c *Core) Submit(r *Request) {
 	r.deadline, r.losses = c.now+c.config.RequestTimeout, 0
+	c.expiry = min(c.expiry, r.deadline)
 	c.wakeAt(r.deadline)
 	switch {
 	case !c.serving:
@@ -169,6 +173,9 @@ func (c *Core) Receive(frame []byte) error {
 		p.met = true
 		c.Reconnected(p.id)
 	}
+	if len(frame) >= prefetchFrameBytes {
+		c.prefetch(reader)
+	}
 	for m := &c.parsed; reader.More(); {
 		if err := m.read(&reader); err != nil {
 			return err
@@ -177,6 +184,18 @@ func (c *Core) Receive(frame []byte) error {
 	}
 	c.resumeParked()
 	return nil
+}
+
+// prefetch has the log load what the frame's INVs will touch, so that their cache misses overlap.
+func (c *Core) prefetch(reader codec.Reader) {
+	for m := &c.parsed; reader.More() && m.read(&reader) == nil; {
+		if m.kind == invMessage {
+			c.keys = append(c.keys, m.record.Key)
+		}
+	}
+	c.log.Prefetch(c.keys)
+	clear(c.keys)
+	c.keys = c.keys[:0]
 }
 
 func (c *Core) dispatch(p *peer, m *message) {

@@ -58,17 +58,18 @@ func TestFramesFitALinkAndHoldWholeMessages(t *testing.T) {
 
 func TestEntriesWhoseKeysCollide(t *testing.T) {
 	for gone := range 3 {
-		c := &Core{entries: map[uint64]*entry{}}
+		c := &Core{entries: entryTable{buckets: make([]*entry, 2)}}
 		last := c.entry([]byte("k"))
 		chain := []*entry{last}
 		for i := range 2 {
-			c.entries[last.hash] = &entry{key: fmt.Append(nil, "twin", i), hash: last.hash, chain: c.entries[last.hash]}
-			chain = append(chain, c.entries[last.hash])
+			twin := &entry{key: fmt.Append(nil, "twin", i), hash: last.hash}
+			c.entries.add(twin)
+			chain = append(chain, twin)
 		}
 		hash := last.hash
 		c.release(chain[gone])
 		left := 0
-		for e := c.entries[hash]; e != nil; e = e.chain {
+		for e := *c.entries.bucket(hash); e != nil; e = e.chain {
 			if left++; e == chain[gone] {
 				t.Errorf("entry %d is still on the chain", gone)
 			}

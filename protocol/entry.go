@@ -14,7 +14,7 @@ import (
 type entry struct {
 	key   []byte
 	hash  uint64
-	chain *entry // the next entry with this hash, or the next free one
+	chain *entry // the next entry of its bucket, or the next free one
 
 	// The list that the entry is on: Core.invalid if invalid, else Core.parked, or none.
 	previous, next *entry
@@ -67,11 +67,48 @@ func (l *entryList) remove(e *entry) {
 	e.previous, e.next = nil, nil
 }
 
+// entryTable is a chained hash table. A map would hash each key's hash again, three times a write.
+type entryTable struct {
+	buckets []*entry
+	count   int
+}
+
+func (t *entryTable) bucket(hash uint64) **entry { return &t.buckets[hash&uint64(len(t.buckets)-1)] }
+
+func (t *entryTable) add(e *entry) {
+	if t.count++; 2*t.count > len(t.buckets) {
+		old := t.buckets
+		t.buckets = make([]*entry, 2*len(old))
+		for _, moving := range old {
+			for moving != nil {
+				next := moving.chain
+				t.link(moving)
+				moving = next
+			}
+		}
+	}
+	t.link(e)
+}
+
+func (t *entryTable) link(e *entry) {
+	head := t.bucket(e.hash)
+	e.chain, *head = *head, e
+}
+
+func (t *entryTable) remove(e *entry) {
+	at := t.bucket(e.hash)
+	for *at != e {
+		at = &(*at).chain
+	}
+	*at = e.chain
+	t.count--
+}
+
 // find returns the key's entry, or nil, and the key's hash.
 func (c *Core) find(key []byte) (*entry, uint64) {
 	hash := xxh3.HashSeed(key, c.config.Seed)
-	e := c.entries[hash]
-	for e != nil && !bytes.Equal(e.key, key) {
+	e := *c.entries.bucket(hash)
+	for e != nil && (e.hash != hash || !bytes.Equal(e.key, key)) {
 		e = e.chain
 	}
 	return e, hash
@@ -88,25 +125,15 @@ func (c *Core) entry(key []byte) *entry {
 	} else {
 		e = new(entry)
 	}
-	e.key, e.hash, e.chain = append(e.key[:0], key...), hash, c.entries[hash]
-	c.entries[hash] = e
+	e.key, e.hash = append(e.key[:0], key...), hash
+	c.entries.add(e)
 	return e
 }
 
 // release frees a valid entry on which nothing waits.
 func (c *Core) release(e *entry) {
 	c.unpark(e)
-	switch first := c.entries[e.hash]; {
-	case first == e && e.chain == nil:
-		delete(c.entries, e.hash)
-	case first == e:
-		c.entries[e.hash] = e.chain
-	default:
-		for first.chain != e {
-			first = first.chain
-		}
-		first.chain = e.chain
-	}
+	c.entries.remove(e)
 	*e = entry{key: e.key[:0], chain: c.freeEntries}
 	c.freeEntries = e
 }

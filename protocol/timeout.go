@@ -7,8 +7,12 @@ import (
 	"github.com/healkv/heal/internal/view"
 )
 
-// maxInterval caps the back-off, so that a lost peer is noticed and a healed one resumed.
-const maxInterval = 250 * time.Millisecond
+const (
+	// maxInterval caps the back-off, so that a lost peer is noticed and a healed one resumed.
+	maxInterval = 250 * time.Millisecond
+	// Slow answers stretch it this far, since repeating writes would only slow them more.
+	maxLoadedInterval = 2 * time.Second
+)
 
 // timeout is when to ask again, and how often that has been done.
 type timeout struct {
@@ -18,7 +22,8 @@ type timeout struct {
 
 // interval backs off with load, as the writes' round trip shows it, and with each try.
 func (c *Core) interval(tries uint8) time.Duration {
-	return max(c.config.Timeout, min(max(c.config.Timeout, 4*c.roundTrip)<<tries, maxInterval))
+	first := max(c.config.Timeout, min(4*c.roundTrip, maxLoadedInterval))
+	return max(first, min(first<<tries, maxInterval))
 }
 
 func (c *Core) wakeAt(when time.Duration) { c.wake = min(c.wake, when) }
@@ -48,7 +53,11 @@ func (c *Core) Tick() {
 		return
 	}
 	c.wake = Never
-	c.expire(c.now, kv.TryAgain)
+	if c.now >= c.expiry {
+		c.expiry = Never
+		c.expire(c.now, kv.TryAgain)
+	}
+	c.wakeAt(c.expiry)
 	c.resendWrites()
 	c.chaseInvalid()
 	for e := c.parked.head; e != nil; {
@@ -140,7 +149,7 @@ func (c *Core) expireQueue(q *queue, limit time.Duration, end func(*Request)) {
 		if r.deadline <= limit {
 			end(r)
 		} else {
-			c.wakeAt(r.deadline)
+			c.expiry = min(c.expiry, r.deadline)
 			kept.push(r)
 		}
 	}

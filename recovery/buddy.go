@@ -11,8 +11,12 @@ import (
 	"github.com/healkv/heal/internal/view"
 )
 
-// windowChunks is how many chunks a buddy sends ahead of the shadow's credits.
-const windowChunks = 8
+const (
+	// windowChunks is how many chunks a buddy sends ahead of the shadow's credits.
+	windowChunks = 8
+	// prefetchKeys is how many keys of a catch-up have their cache misses overlap.
+	prefetchKeys = 32
+)
 
 // stream is a catch-up that this node is sending. A new epoch ends it, and the
 // shadow asks again from where it has come.
@@ -135,9 +139,13 @@ func (r *Replica) fill(s *stream, limit int) outcome {
 	}
 	switch s.scope {
 	case scopeMissed:
+		prefetched := s.next.cursor
 		for s.next.cursor < s.missedEnd && s.missed.holdsAt(s.next.cursor) {
 			if len(r.out.buffer) >= limit {
 				return streamOpen
+			}
+			if s.next.cursor >= prefetched {
+				prefetched = r.prefetchMissed(s)
 			}
 			var key []byte
 			if key, s.next.cursor = s.missed.at(s.next.cursor); !s.listed.has(key) {
@@ -148,6 +156,24 @@ func (r *Replica) fill(s *stream, limit int) outcome {
 		return r.fillFromTable(s, limit)
 	}
 	return streamEnded
+}
+
+// prefetchMissed has the log load the stream's next few keys, and returns the cursor after them.
+func (r *Replica) prefetchMissed(s *stream) uint64 {
+	cursor := s.next.cursor
+	for len(r.keys) < prefetchKeys && cursor < s.missedEnd && s.missed.holdsAt(cursor) {
+		var key []byte
+		key, cursor = s.missed.at(cursor)
+		r.keys = append(r.keys, key)
+	}
+	r.prefetch()
+	return cursor
+}
+
+func (r *Replica) prefetch() {
+	r.log.Prefetch(r.keys)
+	clear(r.keys)
+	r.keys = r.keys[:0]
 }
 
 // fillFromTable continues a full copy. A scan stops only between the table's buckets,

@@ -71,6 +71,7 @@ type Replica struct {
 	effects  Effects
 	stored   record.Stored
 	markCopy []byte
+	keys     [][]byte
 }
 
 // earlyFrame is a shadow's latest question, from an epoch that has not reached this node.

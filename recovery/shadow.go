@@ -188,7 +188,10 @@ func (r *Replica) onResponse(h header, body *codec.Reader, frameBytes int) {
 			r.mark.learn(a)
 		}
 	}
-	for body.More() {
+	for i := 0; body.More(); i++ {
+		if i%prefetchKeys == 0 {
+			r.prefetchVerdicts(*body)
+		}
 		state := verdict(body.Uint8())
 		if state < verdictValid || state > verdictAbsent {
 			body.Fail()
@@ -216,6 +219,15 @@ func (r *Replica) onResponse(h header, body *codec.Reader, frameBytes int) {
 		r.catchUp, r.log.unjudged = nil, 0
 		r.becomeWhole()
 	}
+}
+
+func (r *Replica) prefetchVerdicts(ahead codec.Reader) {
+	for len(r.keys) < prefetchKeys && ahead.More() {
+		ahead.Uint8()
+		ahead.Record(&r.stored.Record)
+		r.keys = append(r.keys, r.stored.Key)
+	}
+	r.prefetch()
 }
 
 func (r *Replica) applyVerdict(state verdict, judged *record.Record) {

@@ -58,6 +58,7 @@ func (l *table) Mark(state []byte) record.Position {
 	return l.end
 }
 
+func (l *table) Prefetch([][]byte)    {}
 func (l *table) LastMark() []byte     { return l.mark }
 func (l *table) End() record.Position { return l.end }
 func (l *table) Len() int64           { return int64(len(l.records)) }

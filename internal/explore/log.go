@@ -115,6 +115,8 @@ func (l *modelLog) Mark(state []byte) record.Position {
 	return l.add(entry{kind: markEntry, mark: bytes.Clone(state)})
 }
 
+func (*modelLog) Prefetch([][]byte) {}
+
 func (l *modelLog) LastMark() []byte {
 	if at := l.lastMark(l.End()); at != 0 {
 		return l.entries[at-1].mark

@@ -200,6 +200,9 @@ func (s *shard) end() {
 	s.inboxMutex.Lock()
 	s.taken, s.inbox, s.claimed = s.inbox, s.taken[:0], false
 	s.inboxMutex.Unlock()
+	if len(s.taken) > 1 && s.replica != nil {
+		s.prefetch()
+	}
 	for _, request := range s.taken {
 		if s.replica != nil {
 			s.replica.Submit(request)
@@ -214,6 +217,15 @@ func (s *shard) end() {
 	}
 	s.stepSince.Store(0)
 	s.mutex.Unlock()
+}
+
+func (s *shard) prefetch() {
+	s.batch = s.batch[:0]
+	for _, request := range s.taken {
+		s.batch = append(s.batch, request.Op.Key)
+	}
+	s.store.Prefetch(s.batch)
+	clear(s.batch)
 }
 
 // drain sends first and flushes after, and reports whether that flush has made more effects.

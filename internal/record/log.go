@@ -14,9 +14,11 @@ const MaxMarkBytes = 1024
 type Log interface {
 	// Lookup fills found with the key's current record, which may be a tombstone.
 	Lookup(key []byte, found *Stored) bool
+	// Prefetch is a hint that these keys are about to be looked up or changed.
+	Prefetch(keys [][]byte)
 	// Append makes the record current, and readable if valid.
 	Append(r *Record, valid bool) Position
-	// Validate makes the key's current record readable.
+	// Validate makes the key's current record, which must exist, readable.
 	Validate(key []byte)
 	// Remove forgets the key without leaving a tombstone.
 	Remove(key []byte) Position

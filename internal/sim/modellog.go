@@ -142,6 +142,8 @@ func (l *modelLog) Mark(state []byte) record.Position {
 	return l.add(logEntry{Stored: record.Stored{Record: record.Record{Value: state}}, kind: markEntry})
 }
 
+func (*modelLog) Prefetch([][]byte) {}
+
 func (l *modelLog) LastMark() []byte { return bytes.Clone(l.mark) }
 func (l *modelLog) Len() int64       { return int64(len(l.table)) }
 

@@ -7,24 +7,26 @@ import (
 	"github.com/healkv/heal/internal/store/prefetch"
 )
 
-// PrefetchKeys is how many keys one Prefetch can usefully cover.
+// PrefetchKeys is how many keys' cache misses can usefully overlap.
 const PrefetchKeys = 32
 
-// Prefetch overlaps the cache misses of the keys about to be looked up or written. It looks at
-// the first PrefetchKeys of them. Call it between BeginRead and EndRead, or as the owner.
+// Prefetch implements record.Log. A reader may call it too, between BeginRead and EndRead.
 func (s *Store) Prefetch(keys [][]byte) {
 	if s.fault.Load() != nil {
 		return
 	}
-	var buf [PrefetchKeys]uint64
-	ids := buf[:min(len(keys), len(buf))]
-	for i := range ids {
-		ids[i] = s.hash(keys[i])
-		s.index.Prefetch(ids[i])
-	}
+	var ids [PrefetchKeys]uint64
 	list := s.segments.Load()
-	for _, id := range ids {
-		list.prefetch(ref(s.index.Guess(id)))
+	for len(keys) > 0 {
+		group := keys[:min(len(keys), PrefetchKeys)]
+		keys = keys[len(group):]
+		for i, key := range group {
+			ids[i] = s.hash(key)
+			s.index.Prefetch(ids[i])
+		}
+		for _, id := range ids[:len(group)] {
+			list.prefetch(ref(s.index.Guess(id)))
+		}
 	}
 }
 

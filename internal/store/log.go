@@ -127,6 +127,19 @@ func (s *Store) Validate(key []byte) {
 		return
 	}
 	defer s.guard(debug.SetPanicOnFault(true))
+	// A key that has a record and no twins owns its hash, so the record need not be read.
+	if s.maxTwin.Load() == 0 {
+		id := s.hash(key)
+		if r, err := s.index.Get(id); err != nil {
+			s.fail(err)
+		} else if ref(r)&refInvalid != 0 {
+			s.index.Set(id, r&^uint64(refInvalid))
+			if s.recent.id == id {
+				s.recent.ref &^= refInvalid
+			}
+		}
+		return
+	}
 	if c := s.current(key); c != nil && c.ref&refInvalid != 0 {
 		c.ref &^= refInvalid
 		s.index.Set(c.id, uint64(c.ref))
