@@ -19,6 +19,8 @@ demo-rdma: build
 test:
 	@hack/setup build test interop
 	CGO_ENABLED=1 go test -race -timeout 15m -tags verbs,system,interop ./...
+	@# The race detector would only slow the exhaustive checker, and itself allocates.
+	go test ./internal/explore ./internal/resp
 
 test-rdma:
 	@hack/setup build
@@ -34,6 +36,19 @@ lint: $(GOLANGCI_LINT)
 
 $(GOLANGCI_LINT):
 	GOBIN=$(abspath $(@D)) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)
+
+# The long checks. docs/guarantees.md says what each covers.
+verify: build
+	go test ./internal/explore -run Every -large -timeout 0 -v
+	go test ./internal/sim -run TestSeeds -seeds 100000 -timeout 0 -v
+	go test ./internal/store -run Crashes -seeds 8000 -timeout 0
+	go run ./hack/mutants
+	hack/fuzz
+	bin/heal bench chaos --faults 1000
+	HEAL_TEST_REJOINS=200 go test ./test/e2e -run RejoinsLeak -timeout 0
+	VM_TIMEOUT=7200 hack/guest bin/heal bench chaos --faults 100 --nodes 3 --transport rdma \
+		--host 192.0.2.1 --dir /mnt/pmem --lease 2s --link roce0
+	hack/test-reboot
 
 bench: build
 	@hack/setup peers
