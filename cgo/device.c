@@ -55,6 +55,7 @@ int heal_query_port(void *device, uint8_t port, struct heal_port *out) {
 	out->mtu_bytes = 128u << attr.active_mtu;
 	out->lid = attr.lid;
 	out->active = attr.state == IBV_PORT_ACTIVE;
+	out->needs_global = attr.flags & IBV_QPF_GRH_REQUIRED;
 	return 0;
 }
 

@@ -63,7 +63,7 @@ func Open(name string) (Device, error) {
 func (d device) Port(number int) (Port, error) {
 	var port C.struct_heal_port
 	err := check("query the port", C.heal_query_port(d.context, C.uint8_t(number), &port))
-	return Port{Active: bool(port.active), LID: uint16(port.lid), MTUBytes: int(port.mtu_bytes)}, err
+	return Port{Active: bool(port.active), NeedsGlobal: bool(port.needs_global), LID: uint16(port.lid), MTUBytes: int(port.mtu_bytes)}, err
 }
 
 func (d device) Close() error { return check("close the device", C.heal_close(d.context)) }

@@ -36,7 +36,7 @@ struct heal_completion {
 struct heal_port {
 	uint32_t mtu_bytes;
 	uint16_t lid;
-	bool active;
+	bool active, needs_global;
 };
 
 struct heal_path {

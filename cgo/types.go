@@ -22,6 +22,8 @@ type Port struct {
 	Active   bool
 	LID      uint16
 	MTUBytes int
+	// NeedsGlobal is set where even InfiniBand needs a global route header, as on virtual functions.
+	NeedsGlobal bool
 }
 
 // Config sizes a queue pair. Each depth is from 1 to 64.

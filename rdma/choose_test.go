@@ -188,3 +188,16 @@ func FuzzOffer(f *testing.F) {
 		}
 	})
 }
+
+func TestInfiniBandUsesAGlobalRouteOnlyIfAnEndNeedsOne(t *testing.T) {
+	plain := offer{Fabric: fabricInfiniBand, MTUBytes: 4096}
+	virtual := plain
+	virtual.NeedsGlobal = true
+	for _, ends := range [][2]offer{{plain, plain}, {plain, virtual}, {virtual, plain}} {
+		path, err := ends[0].pathTo(ends[1], 0)
+		must(t, err)
+		if want := ends[0] != ends[1]; path.Global != want {
+			t.Errorf("from %+v to %+v: global is %v", ends[0], ends[1], path.Global)
+		}
+	}
+}

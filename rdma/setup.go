@@ -4,11 +4,11 @@ package rdma
 // an offer, little-endian, and one byte once its queue pair is ready. The TCP
 // connection then stays silent, and its end is the end of the queue pair.
 //
-//	+---------+--------+---------+---------+---------+------------+--------------+----------+----------+
-//	| role u8 | fabric | LID u16 | MTU u16 | GID, 16 | number u32 | sequence u32 | writable | readable |
-//	+---------+--------+---------+---------+---------+------------+--------------+----------+----------+
+//	+------+--------+--------+---------+---------+---------+------------+--------------+----------+----------+
+//	| role | fabric | global | LID u16 | MTU u16 | GID, 16 | number u32 | sequence u32 | writable | readable |
+//	+------+--------+--------+---------+---------+---------+------------+--------------+----------+----------+
 //
-// The fabric is one byte; each of the two windows is an address u64 and a key u32.
+// The first three are one byte each; each of the two windows is an address u64 and a key u32.
 
 import (
 	"encoding/binary"
@@ -84,6 +84,7 @@ type window struct {
 type offer struct {
 	Role               role
 	Fabric             fabric
+	NeedsGlobal        bool
 	LID, MTUBytes      uint16
 	GID                [16]byte
 	Number, Sequence   uint32
@@ -110,7 +111,8 @@ func (local offer) pathTo(remote offer, gidIndex int) (cgo.Path, error) {
 	return cgo.Path{
 		RemoteNumber: remote.Number, RemoteSequence: remote.Sequence, LocalSequence: local.Sequence,
 		MTUBytes: int(min(local.MTUBytes, remote.MTUBytes)), LID: remote.LID,
-		Global: local.Fabric != fabricInfiniBand, GID: remote.GID, GIDIndex: gidIndex,
+		Global: local.Fabric != fabricInfiniBand || local.NeedsGlobal || remote.NeedsGlobal,
+		GID:    remote.GID, GIDIndex: gidIndex,
 	}, nil
 }
 
@@ -156,7 +158,8 @@ func (c *connection) join(r role, receives []cgo.Work) error {
 	}
 	_, writable, readable := c.pair.Regions()
 	local := offer{
-		Role: r, Fabric: fabricOf(t.port, gid), LID: state.LID, MTUBytes: uint16(state.MTUBytes), GID: gid.Address.As16(),
+		Role: r, Fabric: fabricOf(t.port, gid), NeedsGlobal: state.NeedsGlobal,
+		LID: state.LID, MTUBytes: uint16(state.MTUBytes), GID: gid.Address.As16(),
 		// A random start keeps the packets of an earlier queue pair with this number out.
 		Number: c.pair.Number(), Sequence: rand.Uint32N(numberLimit),
 		Writable: window{writable.Address, writable.Key}, Readable: window{readable.Address, readable.Key},

@@ -26,6 +26,7 @@ type server struct {
 	config *config.Config
 	id     int
 	log    zerolog.Logger
+	faults zerolog.Logger
 	// term is nil while this CM is a standby.
 	term atomic.Pointer[term]
 	// setback is what ended the last term or campaign, until another campaign has begun.
@@ -53,7 +54,7 @@ func Run(ctx context.Context, cfg *config.Config, id int, log zerolog.Logger) er
 	defer listeners.Wait()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	s := &server{config: cfg, id: id, log: log}
+	s := &server{config: cfg, id: id, log: log, faults: network.Faults}
 	if self.HTTP != "" {
 		listener, err := control.Listen("http", self.HTTP)
 		if err != nil {
@@ -66,10 +67,9 @@ func Run(ctx context.Context, cfg *config.Config, id int, log zerolog.Logger) er
 		return err
 	}
 	hello := control.Hello(cfg, peer.RoleCM, id, rand.Uint64())
-	refusals := log.Sample(&zerolog.BurstSampler{Burst: 5, Period: 10 * time.Second})
 	listeners.Go(func() {
 		s.logFailure(network.Serve(ctx, listener, func() peer.Hello { return hello }, s.handle, func(err error) {
-			refusals.Warn().Err(err).Msg("refused a connection")
+			network.Faults.Warn().Err(err).Msg("refused a connection")
 		}))
 	})
 	log.Info().Str("peer", self.Peer).Bool("etcd", cfg.Etcd.Enabled()).Msg("listening")
@@ -120,11 +120,17 @@ func (s *server) handle(conn *peer.Conn) {
 	case t == nil || conn.Remote.Role != peer.RoleNode:
 		_ = conn.Close()
 	case conn.Remote.Purpose == peer.Control:
-		t.serveReports(conn)
+		s.logFault(conn, t.serveReports(conn))
 	case conn.Remote.Purpose == peer.Heartbeat:
-		t.serveHeartbeat(conn)
+		s.logFault(conn, t.serveHeartbeat(conn))
 	default:
 		conn.Refuse("this address is a CM's, not a node's: check `peer` in the configuration")
+	}
+}
+
+func (s *server) logFault(conn *peer.Conn, err error) {
+	if err != nil {
+		s.faults.Warn().Err(err).Uint8("node", conn.Remote.ID).Stringer("purpose", conn.Remote.Purpose).Msg("a new connection does not work")
 	}
 }
 

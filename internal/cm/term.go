@@ -127,10 +127,11 @@ func (t *term) status() membership.Status {
 	return t.lock().Status()
 }
 
-func (t *term) serveReports(conn *peer.Conn) {
+// serveReports and serveHeartbeat return an error only for a connection that never worked.
+func (t *term) serveReports(conn *peer.Conn) error {
 	link, err := conn.Link()
 	if err != nil {
-		return
+		return err
 	}
 	defer control.Hangup(link)
 	defer context.AfterFunc(t.ctx, func() { _ = link.Close() })()
@@ -159,17 +160,21 @@ func (t *term) serveReports(conn *peer.Conn) {
 		t.mutex.Unlock()
 		t.changed.Raise()
 	}
+	return nil
 }
 
-func (t *term) serveHeartbeat(conn *peer.Conn) {
+func (t *term) serveHeartbeat(conn *peer.Conn) error {
 	probe, err := conn.Probe()
 	if err != nil {
-		return
+		return err
 	}
 	defer probe.Close()
 	defer context.AfterFunc(t.ctx, func() { _ = probe.Close() })()
 	var cell transport.Cell
-	for first := true; probe.Read(&cell) == nil; first = false {
+	if err := probe.Read(&cell); err != nil {
+		return err
+	}
+	for first := true; first || probe.Read(&cell) == nil; first = false {
 		grant, granted := t.lock().Beat(conn.Remote.ID, membership.ReadBeat(&cell))
 		t.mutex.Unlock()
 		if first {
@@ -180,7 +185,8 @@ func (t *term) serveHeartbeat(conn *peer.Conn) {
 			continue
 		}
 		if cell = grant.Cell(); probe.Write(&cell) != nil {
-			return
+			break
 		}
 	}
+	return nil
 }

@@ -6,6 +6,7 @@ import (
 	"context"
 	"fmt"
 	"net"
+	"time"
 
 	"github.com/rs/zerolog"
 
@@ -20,6 +21,8 @@ type Network struct {
 	peer.Endpoint
 	// RDMA is nil on TCP.
 	RDMA *rdma.Transport
+	// Faults is for failures of connections, which repeat with every new try.
+	Faults zerolog.Logger
 }
 
 // OpenNetwork chooses the transport for the process at address, and announces the choice.
@@ -29,6 +32,7 @@ func OpenNetwork(cfg *config.Config, address string, peers int, log zerolog.Logg
 		return nil, err
 	}
 	n := &Network{Endpoint: peer.Endpoint{Secret: secret, Heartbeat: cfg.Heartbeat, Required: cfg.Transport == config.TransportRDMA}}
+	n.Faults = log.Sample(&zerolog.BurstSampler{Burst: 5, Period: 10 * time.Second})
 	if cfg.Transport != config.TransportTCP {
 		n.RDMA, err = rdma.Open(rdma.Options{
 			Device: cfg.RDMA.Device, Port: cfg.RDMA.Port, GIDIndex: cfg.RDMA.GIDIndex,

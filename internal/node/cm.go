@@ -65,6 +65,13 @@ func (l *life) attend(cm config.CM) {
 	}
 }
 
+// warnOfLink logs why a connection failed after its handshake, which is where verbs first show their faults.
+func (l *life) warnOfLink(err error, what string) {
+	if err != nil && l.ctx.Err() == nil {
+		l.node.network.Faults.Warn().Err(err).Msg(what)
+	}
+}
+
 func (l *life) hasCM() bool {
 	l.mutex.Lock()
 	defer l.mutex.Unlock()
@@ -92,11 +99,13 @@ func (l *life) callCM(cm config.CM) (*cmSession, error) {
 	}
 	session := new(cmSession)
 	if session.beacon, err = conn.Beacon(); err != nil {
+		l.warnOfLink(err, "cannot set up the heartbeat")
 		return nil, err
 	}
 	hello.Purpose = peer.Control
 	if conn, err = l.node.network.Dial(l.ctx, cm.Peer, hello); err == nil {
 		session.channel.Link, err = conn.Link()
+		l.warnOfLink(err, "cannot make a link to the CM")
 	}
 	if err != nil {
 		_ = session.beacon.Close()
@@ -116,6 +125,7 @@ func (l *life) listenTo(session *cmSession) {
 	l.changed.Raise()
 	for open := true; open; l.changed.Raise() {
 		notice, err := session.channel.Get()
+		l.warnOfLink(err, "lost the CM")
 		l.mutex.Lock()
 		if open = err == nil; open {
 			l.hear(notice)

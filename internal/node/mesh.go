@@ -2,6 +2,7 @@ package node
 
 import (
 	"context"
+	"fmt"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -193,7 +194,7 @@ func (m *mesh) accept(conn *peer.Conn) {
 func (m *mesh) serve(conn *peer.Conn, r *remote, lane *lane) bool {
 	link, err := conn.Link()
 	if err != nil {
-		m.life.node.log.Debug().Err(err).Uint8("peer", r.node).Msg("cannot make a link")
+		m.life.warnOfLink(err, fmt.Sprintf("cannot make a link to node %d", r.node))
 		return false
 	}
 	defer control.Hangup(link)
@@ -205,6 +206,7 @@ func (m *mesh) serve(conn *peer.Conn, r *remote, lane *lane) bool {
 		_, err = link.Receive(frames[:1])
 	}
 	if timeout.Stop(); err != nil {
+		m.life.warnOfLink(err, fmt.Sprintf("a new link to node %d carries nothing", r.node))
 		return false
 	}
 

@@ -106,11 +106,10 @@ func (n *Node) run(ctx context.Context, p ports) {
 			}
 		})
 	}
-	refusals := n.log.Sample(&zerolog.BurstSampler{Burst: 5, Period: 10 * time.Second})
 	serve("peer", func() error {
 		return n.network.Serve(open, p.peer, func() peer.Hello { return n.life.Load().hello },
 			func(conn *peer.Conn) { n.life.Load().mesh.accept(conn) },
-			func(err error) { refusals.Warn().Err(err).Msg("refused a connection") })
+			func(err error) { n.network.Faults.Warn().Err(err).Msg("refused a connection") })
 	})
 	serve("client", func() error { return n.clients.Serve(p.client) })
 	if p.http != nil {
