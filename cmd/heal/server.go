@@ -95,7 +95,7 @@ func runNode(c *cli.Context) error {
 		return err
 	}
 	select {
-	case <-c.Context.Done():
+	case <-c.Done():
 		log.Info().Msg("leaving")
 	case <-n.Done():
 	}

@@ -38,7 +38,7 @@ func runStatus(c *cli.Context) error {
 		switch {
 		case err != nil:
 			return usageError{err}
-		case c.Context.Err() != nil:
+		case c.Err() != nil:
 			return nil
 		case c.Bool("json"):
 			err = json.NewEncoder(c.App.Writer).Encode(cluster)
