@@ -77,8 +77,24 @@ func (s *server) serveOperator(conn *peer.Conn, t *term) {
 	}
 }
 
+// outwaitLeases gives members that have just died the time to count as dead.
+func (t *term) outwaitLeases(node uint8) {
+	ctx, cancel := context.WithTimeout(t.ctx, 2*t.lease)
+	defer cancel()
+	for {
+		_, err := t.lock().ForceStart(node, false)
+		t.mutex.Unlock()
+		if !errors.Is(err, membership.ErrRunning) || !control.Sleep(ctx, t.heartbeat) {
+			return
+		}
+	}
+}
+
 // obey returns once the command's effect is stored.
 func (t *term) obey(command Command, patience time.Duration) (loss string, err error) {
+	if command.Verb == ForceStart {
+		t.outwaitLeases(command.Node)
+	}
 	manager, node := t.lock(), command.Node
 	before, done := manager.State(), func() bool { return true }
 	switch command.Verb {

@@ -28,6 +28,7 @@ type term struct {
 	end       context.CancelFunc
 	mandate   mandate
 	heartbeat time.Duration
+	lease     time.Duration
 	log       zerolog.Logger
 	// changed has the next decision made without waiting for a tick.
 	changed control.Signal
@@ -56,7 +57,7 @@ func newTerm(ctx context.Context, cfg *config.Config, mandate mandate, log zerol
 	}
 	_, _ = rand.Read(rules.NewCluster[:]) // never fails
 	t := &term{
-		mandate: mandate, heartbeat: cfg.Heartbeat, log: log, changed: control.NewSignal(),
+		mandate: mandate, heartbeat: cfg.Heartbeat, lease: cfg.Lease, log: log, changed: control.NewSignal(),
 		manager: membership.NewManager(rules, mandate.state(), clock.Now()), nodes: map[processID]*nodeChannel{},
 	}
 	t.ctx, t.end = context.WithCancel(ctx)

@@ -10,6 +10,9 @@ import (
 
 var errNoCluster = errors.New("the CM has no cluster yet: start every configured node first")
 
+// ErrRunning refuses a forced start. A member that died less than a lease ago still counts as running.
+var ErrRunning = errors.New("members are running, so nodes recover by themselves: stop them first if you really mean to go back")
+
 // Add lets a node join.
 func (m *Manager) Add(node uint8) error {
 	switch {
@@ -48,7 +51,7 @@ func (m *Manager) Remove(node uint8) error {
 // says what that may lose. It does so only if commit is set.
 func (m *Manager) ForceStart(node uint8, commit bool) (loss string, err error) {
 	if m.state != nil && !m.stopped() || m.state == nil && m.anyRunning() {
-		return "", errors.New("members are running, so nodes recover by themselves: stop them first if you really mean to go back")
+		return "", ErrRunning
 	}
 	process := m.candidate(node)
 	if process == nil {

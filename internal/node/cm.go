@@ -123,9 +123,13 @@ func (l *life) listenTo(session *cmSession) {
 	l.mutex.Unlock()
 	l.pulse()
 	l.changed.Raise()
-	for open := true; open; l.changed.Raise() {
+	for open, heard := true, false; open; l.changed.Raise() {
 		notice, err := session.channel.Get()
-		l.warnOfLink(err, "lost the CM")
+		if heard = heard || err == nil; !heard {
+			l.warnOfLink(err, "a new link to the CM carries nothing")
+		} else if err != nil && l.ctx.Err() == nil {
+			l.node.log.Info().Err(err).Msg("lost the CM")
+		}
 		l.mutex.Lock()
 		if open = err == nil; open {
 			l.hear(notice)
