@@ -2,6 +2,7 @@
 //
 //	HEAL_TEST_BINARY     a heal program to use instead of building one
 //	HEAL_TEST_RDMA_ADDR  an address of an RDMA port: clusters use verbs, and long leases
+//	HEAL_TEST_LEASE      another lease than the long one, such as 1500ms
 //	HEAL_TEST_DAX_DIR    a DAX mount: clusters keep their data there
 package clustertest
 
