@@ -210,6 +210,8 @@ func (c *Core) start(e *entry, base *record.Stored) {
 	// Nodes need not agree on the version at which an absent key starts, so there a
 	// read-modify-write can outrank a plain write, which must then be tried again.
 	absorbable := blind && present
+	// Every follower reads the value that is replaced, so it counts towards the window too.
+	replacedBytes := len(value)
 
 	scratch := 0
 	for r := e.waiting.head; r != nil; r = r.next {
@@ -238,7 +240,7 @@ func (c *Core) start(e *entry, base *record.Stored) {
 	c.append(&c.fresh, false)
 	c.counters.Writes++
 
-	w := c.drive(e, len(value))
+	w := c.drive(e, max(len(value), replacedBytes))
 	w.base, w.absorbable, w.contested = baseTimestamp, absorbable, !absorbable
 	w.requests.take(&e.waiting)
 	c.launch(w, &c.fresh)

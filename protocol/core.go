@@ -203,6 +203,7 @@ func (c *Core) dispatch(p *peer, m *message) {
 	case invMessage:
 		c.onInv(p, m)
 	case ackMessage:
+		p.suspect = false // a ping may be stuck behind the very INVs that it is answering
 		c.onAck(p.id, m.id, m.flags)
 	case valMessage:
 		c.onVal(m.record.Key, m.record.Timestamp, m.turn)

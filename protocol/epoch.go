@@ -91,7 +91,6 @@ func (c *Core) Stop() []*Request {
 	for e := c.invalid.head; e != nil; e = e.next {
 		c.log.Validate(e.key)
 	}
-	c.rounds[confirmRound].later.take(&c.unconfirmed)
 	c.expire(Never, kv.Loading)
 	return c.done
 }

@@ -26,7 +26,7 @@ type peer struct {
 	outbox    []byte
 	frameEnds []int // of the closed frames in outbox
 
-	// A suspect has left something unanswered, and has answered no ping since.
+	// A suspect has left something unanswered, and has answered nothing since.
 	suspect      bool
 	suspectSince time.Duration
 	ping         timeout
@@ -97,7 +97,7 @@ func (c *Core) Suspect(ids view.Set) {
 	}
 }
 
-// Unreachable returns the peers that have answered no ping for too long.
+// Unreachable returns the peers that have answered nothing for too long.
 func (c *Core) Unreachable() view.Set {
 	var ids view.Set
 	for i := range c.peers {

@@ -62,9 +62,12 @@ func (c *Core) Tick() {
 	c.chaseInvalid()
 	for e := c.parked.head; e != nil; {
 		next := e.next
-		c.advance(e)
+		if e.turn != 0 {
+			c.advance(e)
+		}
 		e = next
 	}
+	c.resumeParked()
 	c.resendRounds()
 	if c.now >= c.flushDue {
 		c.urgent, c.flushDue = c.appended, Never
@@ -137,6 +140,7 @@ func (c *Core) expire(limit time.Duration, status kv.Status) {
 		c.expireQueue(&w.requests, limit, c.abandon)
 	}
 	unconfirmed := func(r *Request) { c.fail(r, kv.ClusterDown) }
+	c.expireQueue(&c.unconfirmed, limit, unconfirmed)
 	c.expireQueue(&c.rounds[confirmRound].serving, limit, unconfirmed)
 	c.expireQueue(&c.rounds[confirmRound].later, limit, unconfirmed)
 	c.expireQueue(&c.rounds[persistRound].serving, limit, c.abandon)

@@ -9,7 +9,7 @@ import (
 )
 
 var (
-	seeds    = flag.Uint64("seeds", 400, "how many seeds to run")
+	seeds    = flag.Uint64("seeds", 500, "how many seeds to run")
 	first    = flag.Uint64("first", 1, "the first of them")
 	seed     = flag.Uint64("seed", 0, "run this seed alone, and print its trace")
 	failures = flag.Int("failures", 1, "stop after this many seeds have failed")
