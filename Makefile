@@ -48,6 +48,8 @@ verify: build
 	HEAL_TEST_REJOINS=200 go test ./test/e2e -run RejoinsLeak -timeout 0
 	VM_TIMEOUT=7200 hack/guest bin/heal bench chaos --faults 100 --nodes 3 --transport rdma \
 		--host 192.0.2.1 --dir /mnt/pmem --lease 2s --link roce0
+	HEAL_TEST_REJOINS=200 HEAL_TEST_LEASE=1500ms HEAL_TEST_IN_GUEST=1 HEAL_TEST_RUN=GuestRejoins \
+		HEAL_TEST_TIMEOUT=2h VM_TIMEOUT=7200 hack/test-rdma ./test/e2e
 	hack/test-reboot
 
 bench: build

@@ -56,6 +56,12 @@ func Options(t testing.TB, options cluster.Options) cluster.Options {
 			c.Transport, c.Heartbeat, c.Lease = config.TransportRDMA, 100*time.Millisecond, 4*time.Second
 			c.ColdStartWait, c.RequestTimeout = time.Minute, 20*time.Second
 		}
+		if text := os.Getenv("HEAL_TEST_LEASE"); text != "" {
+			var err error
+			if c.Lease, err = config.ParseDuration(text); err != nil {
+				t.Fatalf("HEAL_TEST_LEASE: %v", err)
+			}
+		}
 		if dax != "" {
 			c.Medium = config.MediumDAX
 		}
