@@ -9,7 +9,7 @@ import (
 	"github.com/healkv/heal/protocol"
 )
 
-func set(key string, bytes int) *protocol.Request {
+func setOf(key string, bytes int) *protocol.Request {
 	return &protocol.Request{Op: &kv.Op{Kind: kv.Set, Key: []byte(key), Value: make([]byte, bytes)}}
 }
 
@@ -37,7 +37,7 @@ func TestPeerThatAcknowledgesIsReachableThoughPingsAreLost(t *testing.T) {
 	r, follower := c.replicas[0], c.replicas[1]
 	r.core.Suspect(c.membership.IDs())
 	r.Drain(leased) // the pings
-	r.Submit(set("key", 1))
+	r.Submit(setOf("key", 1))
 	for _, inv := range r.Drain(leased).Frames {
 		if inv.To == 2 {
 			_ = follower.Receive(inv.Bytes)
@@ -59,11 +59,11 @@ func TestWindowCountsTheValuesThatAreReplaced(t *testing.T) {
 	r := c.replicas[0]
 	const keys = 4
 	for i := range keys {
-		r.Submit(set(fmt.Sprint(i), r.config.WindowBytes/2))
+		r.Submit(setOf(fmt.Sprint(i), r.config.WindowBytes/2))
 		c.exchange()
 	}
 	for i := range keys {
-		r.Submit(set(fmt.Sprint(i), 1))
+		r.Submit(setOf(fmt.Sprint(i), 1))
 	}
 	if started := r.Counters().Writes - keys; started != 2 {
 		t.Errorf("%d writes over values of half a window are in flight", started)
