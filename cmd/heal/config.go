@@ -10,7 +10,7 @@ func configCommand() *cli.Command {
 		Name: "config", Usage: "work with the configuration file",
 		Subcommands: []*cli.Command{{
 			Name: "check", Usage: "check a configuration, and print it as heal understands it",
-			Flags: []cli.Flag{&cli.StringFlag{Name: "config", Aliases: []string{"c"}, Usage: "the cluster's configuration `FILE`", TakesFile: true}},
+			Flags: []cli.Flag{clusterFileFlag()},
 			Action: func(c *cli.Context) error {
 				if !c.IsSet("config") || c.Args().Present() {
 					return usagef("usage: %s --config FILE", c.Command.HelpName)

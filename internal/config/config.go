@@ -6,12 +6,14 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/healkv/heal/internal/view"
 )
 
 // Limits on a cluster.
 const (
 	MaxID     = 255
-	MaxNodes  = 16
+	MaxNodes  = view.MaxNodes
 	MaxShards = 64
 )
 
