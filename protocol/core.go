@@ -108,7 +108,7 @@ type Core struct {
 	// Scratch space, so that the hot path allocates nothing.
 	stored record.Stored
 	fresh  record.Record
-	parsed message
+	parsed []message
 	keys   [][]byte
 	number [2][24]byte
 }
@@ -173,29 +173,37 @@ func (c *Core) Receive(frame []byte) error {
 		p.met = true
 		c.Reconnected(p.id)
 	}
-	if len(frame) >= prefetchFrameBytes {
-		c.prefetch(reader)
-	}
-	for m := &c.parsed; reader.More(); {
-		if err := m.read(&reader); err != nil {
-			return err
+	for reader.More() {
+		messages := c.parse(&reader)
+		for i := range messages {
+			c.dispatch(p, &messages[i])
 		}
-		c.dispatch(p, m)
 	}
 	c.resumeParked()
-	return nil
+	return reader.Err()
 }
 
-// prefetch has the log load what the frame's INVs will touch, so that their cache misses overlap.
-func (c *Core) prefetch(reader codec.Reader) {
-	for m := &c.parsed; reader.More() && m.read(&reader) == nil; {
+// parse reads the next few messages, and has the log load what their INVs will touch, so that the cache misses overlap.
+func (c *Core) parse(reader *codec.Reader) []message {
+	count := 0
+	for ; count < parsedMessages && reader.More(); count++ {
+		if count == len(c.parsed) {
+			c.parsed = append(c.parsed, message{})
+		}
+		m := &c.parsed[count]
+		if m.read(reader) != nil {
+			break
+		}
 		if m.kind == invMessage {
 			c.keys = append(c.keys, m.record.Key)
 		}
 	}
-	c.log.Prefetch(c.keys)
+	if len(c.keys) > 1 {
+		c.log.Prefetch(c.keys)
+	}
 	clear(c.keys)
 	c.keys = c.keys[:0]
+	return c.parsed[:count]
 }
 
 func (c *Core) dispatch(p *peer, m *message) {

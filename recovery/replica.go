@@ -72,6 +72,7 @@ type Replica struct {
 	stored   record.Stored
 	markCopy []byte
 	keys     [][]byte
+	rulings  []ruling
 }
 
 // earlyFrame is a shadow's latest question, from an epoch that has not reached this node.

@@ -188,19 +188,15 @@ func (r *Replica) onResponse(h header, body *codec.Reader, frameBytes int) {
 			r.mark.learn(a)
 		}
 	}
-	for i := 0; body.More(); i++ {
-		if i%prefetchKeys == 0 {
-			r.prefetchVerdicts(*body)
+	for body.More() {
+		rulings := r.readRulings(body)
+		for i := range rulings {
+			r.applyVerdict(rulings[i].state, &rulings[i].record)
 		}
-		state := verdict(body.Uint8())
-		if state < verdictValid || state > verdictAbsent {
-			body.Fail()
-		}
-		if body.Record(&r.stored.Record); body.Err() != nil {
-			return
-		}
-		r.applyVerdict(state, &r.stored.Record)
-		r.status.Keys++
+		r.status.Keys += int64(len(rulings))
+	}
+	if body.Err() != nil {
+		return
 	}
 	r.status.Bytes += int64(frameBytes)
 	r.core.RaiseFloor(head.floor)
@@ -221,13 +217,30 @@ func (r *Replica) onResponse(h header, body *codec.Reader, frameBytes int) {
 	}
 }
 
-func (r *Replica) prefetchVerdicts(ahead codec.Reader) {
-	for len(r.keys) < prefetchKeys && ahead.More() {
-		ahead.Uint8()
-		ahead.Record(&r.stored.Record)
-		r.keys = append(r.keys, r.stored.Key)
+// ruling is a verdict and the record that it is about.
+type ruling struct {
+	state  verdict
+	record record.Record
+}
+
+// readRulings reads the next few, and has the log load their keys.
+func (r *Replica) readRulings(body *codec.Reader) []ruling {
+	count := 0
+	for ; count < prefetchKeys && body.More(); count++ {
+		if count == len(r.rulings) {
+			r.rulings = append(r.rulings, ruling{})
+		}
+		next := &r.rulings[count]
+		if next.state = verdict(body.Uint8()); next.state < verdictValid || next.state > verdictAbsent {
+			body.Fail()
+		}
+		if body.Record(&next.record); body.Err() != nil {
+			break
+		}
+		r.keys = append(r.keys, next.record.Key)
 	}
 	r.prefetch()
+	return r.rulings[:count]
 }
 
 func (r *Replica) applyVerdict(state verdict, judged *record.Record) {

@@ -79,30 +79,45 @@ func (r *Reader) Uint64() uint64 {
 
 // Timestamp reads what AppendTimestamp wrote.
 func (r *Reader) Timestamp() record.Timestamp {
-	return record.Timestamp{Version: r.Uint64(), Incarnation: r.Uint32(), Node: r.Uint8()}
+	if field := r.take(timestampBytes); field != nil {
+		return timestampIn(field)
+	}
+	return record.Timestamp{}
+}
+
+const timestampBytes = 13
+
+func timestampIn(field []byte) record.Timestamp {
+	return record.Timestamp{Node: field[12], Version: binary.LittleEndian.Uint64(field), Incarnation: binary.LittleEndian.Uint32(field[8:])}
 }
 
 // Key reads what AppendKey wrote.
-func (r *Reader) Key() []byte { return r.bounded(uint32(r.Uint16()), kv.MaxKeyBytes) }
-
-// Record reads what AppendRecord wrote.
-func (r *Reader) Record(into *record.Record) {
-	flags := r.Uint8()
-	into.Tombstone, into.RMW = flags&tombstoneFlag != 0, flags&rmwFlag != 0
-	into.Timestamp = r.Timestamp()
-	into.Key = r.Key()
-	into.Value = r.bounded(r.Uint32(), kv.MaxValueBytes)
-	if flags > tombstoneFlag|rmwFlag || into.Tombstone && len(into.Value) > 0 {
-		r.Fail()
-	}
-}
-
-func (r *Reader) bounded(length, limit uint32) []byte {
-	if length > limit {
+func (r *Reader) Key() []byte {
+	length := int(r.Uint16())
+	if length > kv.MaxKeyBytes {
 		r.Fail()
 		return nil
 	}
-	return r.take(int(length))
+	return r.take(length)
+}
+
+// Record reads what AppendRecord wrote.
+func (r *Reader) Record(into *record.Record) {
+	const keyAt = 1 + timestampBytes + 2
+	// One pass without calls, since every byte of a catch-up comes through here.
+	if b := r.rest; len(b) >= keyAt {
+		flags, keyEnd := b[0], keyAt+int(binary.LittleEndian.Uint16(b[keyAt-2:]))
+		if valueAt := keyEnd + 4; keyEnd <= keyAt+kv.MaxKeyBytes && valueAt <= len(b) && flags <= tombstoneFlag|rmwFlag {
+			length := binary.LittleEndian.Uint32(b[keyEnd:])
+			into.Tombstone, into.RMW = flags&tombstoneFlag != 0, flags&rmwFlag != 0
+			if end := valueAt + int(length); length <= kv.MaxValueBytes && end <= len(b) && (length == 0 || !into.Tombstone) {
+				into.Timestamp, into.Key, into.Value, r.rest = timestampIn(b[1:keyAt]), b[keyAt:keyEnd:keyEnd], b[valueAt:end:end], b[end:]
+				return
+			}
+		}
+	}
+	*into = record.Record{}
+	r.Fail()
 }
 
 const (
