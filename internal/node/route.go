@@ -4,6 +4,8 @@ package node
 // answered, and every other operation is given its way through a core.
 
 import (
+	"slices"
+
 	"github.com/zeebo/xxh3"
 
 	"github.com/healkv/heal/internal/kv"
@@ -54,30 +56,31 @@ func (s *session) wait(op *kv.Op, t *tally) {
 // whose cache misses overlap.
 func (s *session) route(l *life, ops []kv.Op) (local, waiting int) {
 	var t tally
-	s.routes = s.routes[:0]
+	s.routes = slices.Grow(s.routes[:0], len(ops))
 	for len(s.routes) < len(ops) && t.bytes < resultBytes && t.waitingReads < waitingReads {
-		before := t.bytes
-		for end := min(len(ops), len(s.routes)+s.groupOps); len(s.routes) < end; {
-			i := len(s.routes)
+		before, first := t.bytes, len(s.routes)
+		s.routes = s.routes[:min(len(ops), first+s.groupOps)]
+		for i := first; i < len(s.routes); i++ {
 			op := &ops[i]
 			r := route{shard: shardOf(op.Key, len(l.shards)), way: throughCore}
 			switch {
 			case op.IsRead() && (t.waiting == 0 || !s.mayWait(op.Key)):
 				shard := &s.shards[r.shard]
-				r.way, shard.readOps = readLocally, append(shard.readOps, i)
-				shard.reads = append(shard.reads, store.Reading{Key: op.Key, Value: op.Result[:0]})
+				r.way = readLocally
+				shard.readOps = append(shard.readOps, i)
+				shard.reads = append(shard.reads, op)
 			case op.IsRead():
 				r.way = inOrder
 			case op.Kind != kv.Delete && l.shards[r.shard].store.Low():
 				op.Status, r.way = kv.NoSpace, refused
 			}
-			if s.routes = append(s.routes, r); r.way > readLocally {
+			if s.routes[i] = r; r.way > readLocally {
 				s.wait(op, &t)
 			}
 		}
 		for i := range s.shards {
 			if len(s.shards[i].reads) > 0 {
-				s.readGroup(l.shards[i].store, &s.shards[i], ops, &t)
+				s.readGroup(l.shards[i].store, &s.shards[i], &t)
 			}
 		}
 		// Groups stay small while values are large, so that one cannot overshoot resultBytes by much.
@@ -88,22 +91,18 @@ func (s *session) route(l *life, ops []kv.Op) (local, waiting int) {
 	return t.local, t.waiting
 }
 
-func (s *session) readGroup(st *store.Store, shard *sessionShard, ops []kv.Op, t *tally) {
-	if pin, open := st.BeginRead(); open {
+func (s *session) readGroup(st *store.Store, shard *sessionShard, t *tally) {
+	pin, open := st.BeginRead()
+	if open {
 		st.ReadBatch(shard.reads)
 		st.EndRead(pin)
 	}
-	for n, i := range shard.readOps {
-		op, read := &ops[i], &shard.reads[n]
-		if read.State != store.Present && read.State != store.Absent || t.stalled && s.mayWait(op.Key) {
-			s.routes[i].way, t.stalled = throughCore, true
+	for n, op := range shard.reads {
+		if !open || op.Status != kv.OK || t.stalled && s.mayWait(op.Key) {
+			s.routes[shard.readOps[n]].way, t.stalled = throughCore, true
 			s.wait(op, t)
-			continue
-		}
-		op.Status, op.Found, op.Wrote, op.Number, op.Result = kv.OK, read.State == store.Present, false, 0, read.Value
-		t.local, t.bytes = t.local+1, t.bytes+len(read.Value)
-		if op.Kind == kv.Exists {
-			op.Result = op.Result[:0]
+		} else {
+			t.local, t.bytes = t.local+1, t.bytes+len(op.Result)
 		}
 	}
 	clear(shard.reads) // an idle connection must not keep the batch's buffers alive

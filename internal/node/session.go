@@ -5,7 +5,6 @@ import (
 	"sync/atomic"
 
 	"github.com/healkv/heal/internal/kv"
-	"github.com/healkv/heal/internal/store"
 	"github.com/healkv/heal/protocol"
 )
 
@@ -34,7 +33,7 @@ type session struct {
 
 type sessionShard struct {
 	// reads are the local reads of one group, and readOps their places in the batch.
-	reads    []store.Reading
+	reads    []*kv.Op
 	readOps  []int
 	requests []*protocol.Request
 }

@@ -4,89 +4,105 @@ import (
 	"bytes"
 	"runtime/debug"
 
+	"github.com/healkv/heal/internal/kv"
+	"github.com/healkv/heal/internal/store/index"
 	"github.com/healkv/heal/internal/store/prefetch"
 )
 
-// PrefetchKeys is how many keys' cache misses can usefully overlap.
-const PrefetchKeys = 32
+const (
+	// PrefetchKeys is how many keys' cache misses can usefully overlap.
+	PrefetchKeys = index.BatchIDs
+	// framesAhead is how many frames are on their way from memory while one is checked. A CPU has no room for more.
+	framesAhead = 6
+)
 
-// Prefetch implements record.Log. A reader may call it too, between BeginRead and EndRead.
+// Prefetch implements record.Log.
 func (s *Store) Prefetch(keys [][]byte) {
 	if s.fault.Load() != nil {
 		return
 	}
-	var ids [PrefetchKeys]uint64
+	defer s.guard(debug.SetPanicOnFault(true))
+	var ids, refs [PrefetchKeys]uint64
 	list := s.segments.Load()
 	for len(keys) > 0 {
-		group := keys[:min(len(keys), PrefetchKeys)]
-		keys = keys[len(group):]
-		for i, key := range group {
+		count := min(len(keys), PrefetchKeys)
+		for i, key := range keys[:count] {
 			ids[i] = s.hash(key)
-			s.index.Prefetch(ids[i])
 		}
-		for _, id := range ids[:len(group)] {
-			list.prefetch(ref(s.index.Guess(id)))
+		if err := s.index.Fetch(ids[:count]); err != nil {
+			s.fail(err)
+			return
 		}
+		s.index.GetAll(ids[:count], refs[:])
+		for _, r := range refs[:count] {
+			list.prefetch(ref(r))
+		}
+		keys = keys[count:]
 	}
 }
 
-// Reading is one Read of a batch.
-type Reading struct {
-	Key   []byte
-	Value []byte // the value is appended to it if State is Present
-	State ReadState
-}
-
-// ReadBatch does the reads in order, and faster than one by one, because their cache misses overlap.
+// ReadBatch answers reads in order, and faster than one by one, because their cache misses overlap.
+// One whose key is invalid, or that meets a fault, is left with the status TryAgain.
 // Call it between BeginRead and EndRead, or as the owner.
-func (s *Store) ReadBatch(reads []Reading) {
+func (s *Store) ReadBatch(reads []*kv.Op) {
 	for len(reads) > 0 {
 		group := reads[:min(len(reads), PrefetchKeys)]
 		// Once one read is done over, so are those after it, or they would have come first.
-		for i := s.readGroup(group); i < len(group); i++ {
-			r := &group[i]
-			r.Value, r.State = s.Read(r.Key, r.Value)
+		for _, op := range group[s.readGroup(group):] {
+			var state ReadState
+			op.Result, state = s.Read(op.Key, op.Result[:0])
+			state.answer(op)
 		}
 		reads = reads[len(group):]
 	}
 }
 
+func (state ReadState) answer(op *kv.Op) {
+	op.Status, op.Found, op.Wrote, op.Number = kv.OK, state == Present, false, 0
+	if state != Present && state != Absent {
+		op.Status = kv.TryAgain
+	}
+	if state != Present || op.Kind == kv.Exists {
+		op.Result = op.Result[:0]
+	}
+}
+
 // readGroup does reads until it meets anything unusual, and returns how many.
-func (s *Store) readGroup(group []Reading) (done int) {
+func (s *Store) readGroup(group []*kv.Op) (done int) {
 	if s.fault.Load() != nil || s.maxTwin.Load() != 0 {
 		return 0
 	}
 	defer s.guard(debug.SetPanicOnFault(true))
 	var ids [PrefetchKeys]uint64
-	var refs [PrefetchKeys]ref
+	var refs [PrefetchKeys + framesAhead]uint64
 	for i := range group {
 		ids[i] = s.hash(group[i].Key)
-		s.index.Prefetch(ids[i])
+	}
+	if !s.index.GetAll(ids[:len(group)], refs[:]) {
+		return 0
 	}
 	list := s.segments.Load()
-	for i := range group {
-		r, err := s.index.Get(ids[i])
-		if refs[i] = ref(r); err != nil {
-			return 0
-		}
-		list.prefetch(refs[i])
+	for _, r := range refs[:framesAhead] {
+		list.prefetch(ref(r))
 	}
 	for ; done < len(group); done++ {
-		read, r := &group[done], refs[done]
-		if read.State = r.state(); r == 0 {
-			continue
+		list.prefetch(ref(refs[done+framesAhead]))
+		op, r := group[done], ref(refs[done])
+		state := r.state()
+		if state != Invalid && r != 0 {
+			g := list.numbered(r.segment())
+			if g == nil {
+				break
+			}
+			f := g.frameAt(r.offset())
+			if f == nil || !bytes.Equal(f.key(), op.Key) {
+				break
+			}
+			if op.Kind == kv.Get {
+				op.Result = append(op.Result[:0], f.value()...)
+			}
 		}
-		g := list.numbered(r.segment())
-		if g == nil {
-			break
-		}
-		f := g.frameAt(r.offset())
-		if f == nil || !bytes.Equal(f.key(), read.Key) {
-			break
-		}
-		if read.State == Present {
-			read.Value = append(read.Value, f.value()...)
-		}
+		state.answer(op)
 	}
 	return done
 }

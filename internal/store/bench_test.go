@@ -110,10 +110,7 @@ func BenchmarkRead(b *testing.B) {
 	defer l.s.Close()
 	l.run(100_000, inOrder)
 	draws := zipfian(100_000, 1<<20)
-	reads := make([]Reading, PrefetchKeys)
-	for i := range reads {
-		reads[i].Key = slices.Clone(l.key(0))
-	}
+	reads := gets(PrefetchKeys, func(int) []byte { return slices.Clone(l.key(0)) })
 	for _, mode := range []string{"single", "batch"} {
 		b.Run(mode, func(b *testing.B) {
 			const timedReads = 32 * PrefetchKeys
@@ -124,18 +121,17 @@ func BenchmarkRead(b *testing.B) {
 				for end := i + timedReads; i < end; i += len(reads) {
 					for k := range reads {
 						le.PutUint64(reads[k].Key[8:], uint64(draws[(i+k)&(len(draws)-1)]))
-						reads[k].Value = reads[k].Value[:0]
 					}
 					pin, _ := l.s.BeginRead()
 					if mode == "batch" {
 						l.s.ReadBatch(reads)
 					} else {
 						for k := range reads {
-							reads[k].Value, reads[k].State = l.s.Read(reads[k].Key, reads[k].Value)
+							l.s.ReadBatch(reads[k : k+1])
 						}
 					}
-					if l.s.EndRead(pin); reads[0].State != Present {
-						b.Fatal(reads[0].State)
+					if l.s.EndRead(pin); !reads[0].Found {
+						b.Fatal(reads[0].Status)
 					}
 				}
 				times = append(times, time.Since(start))

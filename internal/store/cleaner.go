@@ -36,12 +36,11 @@ func (s *Store) clean(horizon record.Position) (more bool) {
 	g := s.cleanable(horizon)
 	for ; g != nil && budget > 0; g = s.cleanable(horizon) {
 		for c.offset < g.used && budget > 0 {
-			size := s.cleanFrame(g, c.offset)
-			if size == 0 {
+			size, ok := s.cleanBatch(g)
+			if budget -= size; !ok {
 				c.seen, c.owed = s.End(), 0
 				return false
 			}
-			c.offset, budget = c.offset+size, budget-size
 		}
 		if c.offset == g.used {
 			c.number, c.offset, c.cleanedBytes = c.number+1, headerBytes, c.cleanedBytes+int64(len(g.data))
@@ -67,34 +66,56 @@ func (s *Store) cleanable(horizon record.Position) *segment {
 	return g
 }
 
-// cleanFrame copies or drops a frame, and returns its size, or 0 if it cannot do so now.
-func (s *Store) cleanFrame(g *segment, offset int) int {
-	f := g.frameAt(offset)
-	if f == nil || offset+len(f) > g.used {
-		s.fail(g.badFrame(offset))
-		return 0
+// cleanBatch moves the cleaner over a few frames, whose misses in the index overlap. It returns
+// their size, and false if it cannot go on now.
+func (s *Store) cleanBatch(g *segment) (size int, ok bool) {
+	var (
+		frames    [PrefetchKeys]frame
+		ids, refs [PrefetchKeys]uint64
+		count     int
+	)
+	c := &s.cleaner
+	for ; count < len(frames) && c.offset+size < g.used && size < minCleanBytes; count++ {
+		f := g.frameAt(c.offset + size)
+		if f == nil || c.offset+size+len(f) > g.used {
+			s.fail(g.badFrame(c.offset + size))
+			return 0, false
+		}
+		frames[count], ids[count], size = f, s.idOf(f), size+len(f)
 	}
+	s.index.GetAll(ids[:count], refs[:])
+	for i, f := range frames[:count] {
+		if !s.cleanFrame(g, c.offset, f, ids[i]) {
+			return 0, false
+		}
+		c.offset += len(f)
+	}
+	return size, true
+}
+
+// cleanFrame copies or drops a frame, unless it cannot do so now.
+func (s *Store) cleanFrame(g *segment, offset int, f frame, id uint64) (done bool) {
 	h := f.shape()
 	switch h.kind() {
 	case kindMark:
 		if at := s.cleaner.markAt; at == 0 || at == g.position(offset+len(f)) {
 			if !s.roomToCopy(f) {
-				return 0
+				return false
 			}
 			s.writeMark(kindMark|moved, s.mark)
 		}
 	case kindValue, kindTombstone:
-		c := found{id: s.idOf(f), frame: f}
+		c := found{id: id, frame: f}
 		current, err := s.index.Get(c.id)
 		if err != nil {
 			s.fail(err)
-			return 0
+			return false
 		}
 		if ref(current)&^refInvalid != refTo(g, offset, h) {
 			break
 		}
 		if !s.roomToCopy(f) {
-			return 0
+			return false
 		}
 		var r record.Record
 		f.decode(&r)
@@ -106,10 +127,7 @@ func (s *Store) cleanFrame(g *segment, offset int) int {
 			s.cleaner.dirty = s.End()
 		}
 	}
-	if s.fault.Load() != nil {
-		return 0
-	}
-	return len(f)
+	return s.fault.Load() == nil
 }
 
 // roomToCopy keeps the cleaner from running a full disk out of space: without

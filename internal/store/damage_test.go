@@ -11,6 +11,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/healkv/heal/internal/kv"
 	"github.com/healkv/heal/internal/record"
 	"github.com/healkv/heal/internal/store/memfs"
 	"github.com/healkv/heal/pmem"
@@ -58,14 +59,16 @@ func TestNoFlippedBitIsServedOrHidesAKey(t *testing.T) {
 					t.Fatalf("%s at %d: the log ends at %d, not %d", path, offset, s.End(), old.End())
 				}
 				for k := range keys {
-					batch := []Reading{{Key: keyOf(k)}}
+					op := &kv.Op{Kind: kv.Get, Key: keyOf(k)}
 					if offset%2 == 0 {
-						s.ReadBatch(batch)
+						s.ReadBatch([]*kv.Op{op})
 					} else {
-						batch[0].Value, batch[0].State = s.Read(keyOf(k), nil)
+						var state ReadState
+						op.Result, state = s.Read(op.Key, nil)
+						state.answer(op)
 					}
-					if value, state := batch[0].Value, batch[0].State; state != Damaged && string(value) != valueOf(k) {
-						t.Fatalf("%s at %d: key %d reads as %q, state %d", path, offset, k, value, state)
+					if op.Status == kv.OK && string(op.Result) != valueOf(k) {
+						t.Fatalf("%s at %d: key %d reads as %q", path, offset, k, op.Result)
 					}
 				}
 				err = s.Err()
@@ -203,7 +206,7 @@ func TestNewerFormatIsNotDamage(t *testing.T) {
 func TestTruncationUnderARunningStoreIsDamageNotSIGBUS(t *testing.T) {
 	for name, touch := range map[string]func(*Store){
 		"Read":      func(s *Store) { s.Read(keyOf(1), nil) },
-		"ReadBatch": func(s *Store) { s.ReadBatch([]Reading{{Key: keyOf(1)}}) },
+		"ReadBatch": func(s *Store) { s.ReadBatch([]*kv.Op{{Key: keyOf(1)}}) },
 		"Lookup":    func(s *Store) { s.Lookup(keyOf(1), new(record.Stored)) },
 		"Append":    func(s *Store) { put(s, []byte("new"), "") },
 		"Mark":      func(s *Store) { s.Mark([]byte("mark")) },

@@ -21,9 +21,9 @@ package store
 
 import (
 	"encoding/binary"
-	"hash/crc32"
 
 	"github.com/healkv/heal/internal/record"
+	"github.com/healkv/heal/internal/store/checksum"
 )
 
 // The largest key and value that fit a frame.
@@ -39,9 +39,8 @@ const (
 )
 
 var (
-	le         = binary.LittleEndian
-	native     = binary.NativeEndian
-	castagnoli = crc32.MakeTable(crc32.Castagnoli)
+	le     = binary.LittleEndian
+	native = binary.NativeEndian
 )
 
 type shape uint64
@@ -128,7 +127,7 @@ func (f frame) encode(h shape, r *record.Record, salt uint32) {
 	le.PutUint64(f[16:], r.Timestamp.Version)
 	copy(f[frameHeaderBytes:], r.Key)
 	copy(f[frameHeaderBytes+len(r.Key):], r.Value)
-	le.PutUint32(f, crc32.Update(salt, castagnoli, f[4:]))
+	le.PutUint32(f, checksum.Update(salt, f[4:]))
 }
 
 // parseFrame returns the frame at the start of data, or nil.
@@ -138,7 +137,7 @@ func parseFrame(data []byte, salt uint32) frame {
 	}
 	h := frame(data).shape()
 	size := h.frameBytes()
-	if h.replaced() == 0 || size > len(data) || le.Uint32(data) != crc32.Update(salt, castagnoli, data[4:size]) {
+	if h.replaced() == 0 || size > len(data) || le.Uint32(data) != checksum.Update(salt, data[4:size]) {
 		return nil
 	}
 	return data[:size]

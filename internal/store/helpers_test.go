@@ -3,9 +3,11 @@ package store
 import (
 	"errors"
 	"fmt"
+	"hash/crc32"
 	"strings"
 	"testing"
 
+	"github.com/healkv/heal/internal/kv"
 	"github.com/healkv/heal/internal/record"
 	"github.com/healkv/heal/internal/store/memfs"
 )
@@ -93,4 +95,15 @@ func pathsEndingIn(fs *memfs.FS, suffix string) (paths []string) {
 		}
 	}
 	return paths
+}
+
+// The tests seal what they forge with the library's sum, which checks ours.
+var castagnoli = crc32.MakeTable(crc32.Castagnoli)
+
+func gets(count int, key func(int) []byte) []*kv.Op {
+	ops := make([]*kv.Op, count)
+	for i := range ops {
+		ops[i] = &kv.Op{Kind: kv.Get, Key: key(i)}
+	}
+	return ops
 }

@@ -6,8 +6,15 @@ import (
 	"github.com/healkv/heal/internal/record"
 )
 
-// loadSliceEntries is how much of the snapshot one Maintain brings into memory.
-const loadSliceEntries = 1024
+const (
+	// loadSliceEntries is how much of the snapshot one Maintain brings into memory.
+	loadSliceEntries = 8192
+	// A store in a hurry still loads so many entries, which costs less than searching for a catch-up's keys.
+	hurriedLoadEntries = 2 << 20
+)
+
+// Hurry puts off, while on is set, the upkeep that would compete with a recovery for the CPU.
+func (s *Store) Hurry(on bool) { s.hurried = on }
 
 // Maintain does a slice of upkeep, and reports whether there is more to do right away. It never
 // waits for I/O. The cleaner touches only segments that lie wholly at or before horizon.
@@ -32,10 +39,14 @@ func (s *Store) Maintain(horizon record.Position) (more bool) {
 }
 
 func (s *Store) load() (more bool) {
-	if !s.index.Loading() {
+	if !s.index.Loading() || s.hurried && s.index.Unloaded() > hurriedLoadEntries {
 		return false
 	}
-	if err := s.index.Load(loadSliceEntries); err != nil {
+	slice := loadSliceEntries
+	if s.hurried {
+		slice *= 4
+	}
+	if err := s.index.Load(slice); err != nil {
 		s.fail(err)
 		return false
 	}

@@ -19,10 +19,10 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
-	"hash/crc32"
 	"io"
 
 	"github.com/healkv/heal/internal/record"
+	"github.com/healkv/heal/internal/store/checksum"
 )
 
 const (
@@ -67,12 +67,12 @@ func (m *manifest) encode() []byte {
 	for _, r := range m.runs {
 		b = le.AppendUint64(le.AppendUint64(b, r.number), uint64(r.entries))
 	}
-	return le.AppendUint32(b, crc32.Checksum(b, castagnoli))
+	return le.AppendUint32(b, checksum.Update(0, b))
 }
 
 func parseManifest(path string, b []byte) (manifest, error) {
 	end := len(b) - 4
-	if end < 12 || string(b[:8]) != manifestMagic || le.Uint32(b[end:]) != crc32.Checksum(b[:end], castagnoli) {
+	if end < 12 || string(b[:8]) != manifestMagic || le.Uint32(b[end:]) != checksum.Update(0, b[:end]) {
 		return manifest{}, &DamageError{path, 0, "the manifest fails its checksum"}
 	}
 	if version := le.Uint32(b[8:]); version > format {

@@ -11,6 +11,7 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/healkv/heal/internal/kv"
 	"github.com/healkv/heal/internal/record"
 	"github.com/healkv/heal/internal/store/memfs"
 )
@@ -137,6 +138,9 @@ func (m *model) bytes(n int) []byte {
 func (m *model) step() {
 	s := m.s
 	key, before := fmt.Sprint("k", m.rng.IntN(m.keys)), s.End()
+	if m.rng.IntN(4) == 0 {
+		s.Prefetch([][]byte{[]byte(key), fmt.Append(nil, "k", m.rng.IntN(2*m.keys))})
+	}
 	switch n := m.rng.IntN(100); {
 	case n < 45:
 		m.version++
@@ -185,6 +189,7 @@ func (m *model) step() {
 
 func (m *model) maintain() {
 	before := m.s.End()
+	m.s.Hurry(m.rng.IntN(4) == 0)
 	m.s.Maintain(m.horizon)
 	for _, key := range slices.Sorted(maps.Keys(m.table)) {
 		if !m.table[key].Tombstone || m.s.Lookup([]byte(key), new(record.Stored)) {
@@ -210,10 +215,7 @@ func (m *model) check() {
 		return
 	}
 	var want Stats
-	reads := make([]Reading, m.keys)
-	for i := range reads {
-		reads[i].Key = fmt.Append(nil, "k", i)
-	}
+	reads := gets(m.keys, func(i int) []byte { return fmt.Append(nil, "k", i) })
 	s.ReadBatch(reads)
 	for _, read := range reads {
 		key := string(read.Key)
@@ -232,7 +234,8 @@ func (m *model) check() {
 		if m.invalid[key] {
 			state = Invalid
 		}
-		if value, got := s.Read([]byte(key), nil); got != state || read.State != state || !bytes.Equal(read.Value, value) ||
+		if value, got := s.Read([]byte(key), nil); got != state || (read.Status == kv.OK) == (state == Invalid) ||
+			read.Found != (state == Present) || !bytes.Equal(read.Result, value) ||
 			state == Present && !bytes.Equal(value, r.Value) {
 			m.t.Fatalf("Read(%s) is %d, want %d", key, got, state)
 		}

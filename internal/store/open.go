@@ -158,7 +158,7 @@ func (s *Store) begin(g *segment) (err error) {
 		return err
 	}
 	g.used = headerBytes
-	s.index = index.New(nil)
+	s.index = index.New(nil, 0)
 	s.publish([]*segment{g})
 	s.resume(g)
 	s.cleaner = cleaner{number: g.number, offset: headerBytes}
@@ -244,7 +244,7 @@ func (o *opener) openSnapshot(m *manifest) error {
 	} else if err != nil {
 		return err
 	}
-	o.index = index.New(runs)
+	o.index = index.New(runs, m.keys+m.tombstones)
 	o.maxTwin.Store(m.maxTwin)
 	o.mark = bytes.Clone(m.mark)
 	o.totals.keys.Store(m.keys)

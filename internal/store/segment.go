@@ -17,13 +17,13 @@ package store
 // and the next segment exists. Positions count the bytes of frames only.
 
 import (
-	"hash/crc32"
 	"sort"
 	"sync"
 	"sync/atomic"
 	"unsafe"
 
 	"github.com/healkv/heal/internal/record"
+	"github.com/healkv/heal/internal/store/checksum"
 )
 
 const (
@@ -70,7 +70,7 @@ func (g *segment) badFrame(offset int) error {
 }
 
 func headerChecksum(header []byte) uint32 {
-	return crc32.Update(crc32.Checksum(header[:12], castagnoli), castagnoli, header[16:32])
+	return checksum.Update(checksum.Update(0, header[:12]), header[16:32])
 }
 
 func (g *segment) writeHeader(seed uint64) {

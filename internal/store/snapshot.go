@@ -19,8 +19,10 @@ const (
 	// A run is cut after this much, which bounds what a restart replays.
 	snapshotBytes  = 4 << 20
 	snapshotFrames = 32 << 10
-	minMergeRuns   = 4
-	maxRuns        = 16
+	// In a hurry it is so many times more.
+	hurriedSnapshots = 16
+	minMergeRuns     = 4
+	maxRuns          = 16
 )
 
 type snapshots struct {
@@ -54,14 +56,17 @@ func (s *Store) snapshot() {
 	case p.merged != nil:
 		s.startCommit(p.durable)
 	}
-	if !p.merging && p.merged == nil && !s.Low() {
+	if !p.merging && p.merged == nil && !s.Low() && (!s.hurried || len(p.durable.runs) >= maxRuns) {
 		s.startMerge()
 	}
 }
 
 func (s *Store) snapshotDue() bool {
-	p := &s.snapshots
-	return p.frames >= snapshotFrames || int(s.End()-p.durable.position) >= min(snapshotBytes, s.opts.SegmentBytes) ||
+	p, times := &s.snapshots, 1
+	if s.hurried {
+		times = hurriedSnapshots
+	}
+	return p.frames >= times*snapshotFrames || int(s.End()-p.durable.position) >= times*min(snapshotBytes, s.opts.SegmentBytes) ||
 		s.cleaner.number > p.durable.first || p.stale
 }
 

@@ -12,6 +12,7 @@ import (
 
 	"github.com/healkv/heal/internal/record"
 	"github.com/healkv/heal/internal/store/index"
+	"github.com/healkv/heal/internal/store/ordered"
 	"github.com/healkv/heal/pmem"
 )
 
@@ -30,7 +31,7 @@ type Store struct {
 	pins     pins
 
 	// What the owner publishes.
-	end    atomic.Uint64
+	end    ordered.Word
 	totals totals
 	active *segment
 	mark   []byte
@@ -43,6 +44,7 @@ type Store struct {
 	mover     mover
 	space     space
 	jobs      jobs
+	hurried   bool
 	closed    bool
 	stopTimer func()
 

@@ -13,6 +13,7 @@ import (
 	"sync/atomic"
 	"testing"
 
+	"github.com/healkv/heal/internal/kv"
 	"github.com/healkv/heal/internal/record"
 	"github.com/healkv/heal/internal/store/memfs"
 	"github.com/healkv/heal/pmem"
@@ -95,7 +96,6 @@ func checkReaders(t *testing.T, opts Options) {
 		for range 100 {
 			k := rand.IntN(keys)
 			least := floor[k].Load()
-			s.Prefetch([][]byte{keyOf(k)})
 			if value, state := s.Read(keyOf(k), nil); state != Invalid && (state != Present || le.Uint64(value) < least) {
 				t.Errorf("key %d is %x, state %d, after write %d: %v", k, value, state, least, s.Err())
 			}
@@ -103,16 +103,13 @@ func checkReaders(t *testing.T, opts Options) {
 	})
 	reading(func() {
 		k := rand.IntN(keys)
-		least, reads := floor[k].Load(), make([]Reading, 50)
-		for i := range reads {
-			reads[i].Key = keyOf(k)
-		}
+		least, reads := floor[k].Load(), gets(50, func(int) []byte { return keyOf(k) })
 		s.ReadBatch(reads)
 		for _, r := range reads {
-			if r.State == Present && le.Uint64(r.Value) >= least {
-				least = le.Uint64(r.Value)
-			} else if r.State != Invalid {
-				t.Errorf("key %d is %x, state %d, after write %d: %v", k, r.Value, r.State, least, s.Err())
+			if r.Found && le.Uint64(r.Result) >= least {
+				least = le.Uint64(r.Result)
+			} else if r.Status != kv.TryAgain || s.Err() != nil {
+				t.Errorf("key %d is %x, status %d, after write %d: %v", k, r.Result, r.Status, least, s.Err())
 			}
 		}
 	})
@@ -166,6 +163,28 @@ func TestRestartReplaysOnlyAShortTail(t *testing.T) {
 	wantFilled(t, s, 20_000)
 	settle(t, s)
 	wantFilled(t, s, 20_000)
+}
+
+func TestAHurryPutsSnapshotsOffButBoundsTheReplay(t *testing.T) {
+	fs := memfs.New()
+	s := mustOpen(t, inMemory(fs))
+	replayed := func() int {
+		again, report, err := Open(inMemory(fs.Clone()))
+		must(t, err)
+		wantFilled(t, again, int(s.Len()))
+		return report.Replayed
+	}
+	s.Hurry(true)
+	if fill(t, s, 500); replayed() != 500 {
+		t.Errorf("a snapshot was written: a restart replays %d records", replayed())
+	}
+	if fill(t, s, 5000); replayed() > hurriedSnapshots*100 {
+		t.Errorf("a restart replays %d records", replayed())
+	}
+	s.Hurry(false)
+	if settle(t, s); replayed() > 100 {
+		t.Errorf("after the hurry a restart replays %d records", replayed())
+	}
 }
 
 func TestHotPathAllocatesNothing(t *testing.T) {

@@ -9,13 +9,14 @@ package index
 
 import (
 	"math"
+	"math/bits"
 	"slices"
 	"sync/atomic"
 
 	"github.com/healkv/heal/internal/store/prefetch"
 )
 
-// Index is the table. Get, Guess, Prefetch, Next and Bytes may be called from any goroutine.
+// Index is the table. Get, GetAll, Next and Bytes may be called from any goroutine.
 type Index struct {
 	directory atomic.Pointer[directory]
 	// rebuilds counts the tables replaced. A reader that sees it change tries again.
@@ -24,7 +25,7 @@ type Index struct {
 	loaded   atomic.Uint64          // memory alone answers for ids up to this one
 
 	_      [64]byte
-	loader *Merger
+	loader loader
 	arena  arena
 }
 
@@ -35,9 +36,15 @@ type directory struct {
 
 func (d *directory) table(id uint64) *table { return d.tables[id>>(64-d.depth)].Load() }
 
-// New returns an index that holds what the runs hold, given oldest first.
-func New(runs []*Run) *Index {
-	x := &Index{}
+func (d *directory) prefetch(ids []uint64) {
+	for _, id := range ids {
+		prefetch.Lines(d.table(id).slot(home(id)), 2)
+	}
+}
+
+// New returns an index that holds what the runs hold, given oldest first: about so many ids.
+func New(runs []*Run, ids int64) *Index {
+	x := &Index{loader: newLoader(runs, ids)}
 	d := &directory{tables: make([]atomic.Pointer[table], 1)}
 	d.tables[0].Store(x.arena.take(0))
 	x.directory.Store(d)
@@ -57,7 +64,7 @@ func (x *Index) Get(id uint64) (uint64, error) {
 		var ref uint64
 		s, found := x.directory.Load().table(id).probe(id)
 		if found {
-			ref = atomic.LoadUint64(&s.ref)
+			ref = s.ref.Load()
 		}
 		if x.rebuilds.Load() != rebuilds {
 			continue
@@ -69,17 +76,21 @@ func (x *Index) Get(id uint64) (uint64, error) {
 	}
 }
 
-// Prefetch starts loading the slots where id would be.
-func (x *Index) Prefetch(id uint64) {
-	prefetch.Lines(&x.directory.Load().table(id).slots[home(id)], 2)
-}
+// BatchIDs is how many ids' cache misses can usefully overlap.
+const BatchIDs = 32
 
-// Guess is Get without its care: what it returns is good only for prefetching.
-func (x *Index) Guess(id uint64) uint64 {
-	if s, found := x.directory.Load().table(id).probe(id); found {
-		return atomic.LoadUint64(&s.ref)
+// GetAll is Get for several ids, in order, with their cache misses overlapped. If it reports
+// false, the refs are good only for prefetching: the snapshot is in use, or a table was replaced.
+func (x *Index) GetAll(ids, refs []uint64) bool {
+	rebuilds, loading, d := x.rebuilds.Load(), x.Loading(), x.directory.Load()
+	d.prefetch(ids)
+	for i, id := range ids {
+		refs[i] = 0
+		if s, found := d.table(id).probe(id); found {
+			refs[i] = s.ref.Load()
+		}
 	}
-	return 0
+	return !loading && x.rebuilds.Load() == rebuilds
 }
 
 func search(runs []*Run, id uint64) (uint64, error) {
@@ -95,9 +106,9 @@ func search(runs []*Run, id uint64) (uint64, error) {
 // Set gives id a ref, which readers see at one instant.
 func (x *Index) Set(id, ref uint64) {
 	if s, found := x.slotFor(id); found {
-		atomic.StoreUint64(&s.ref, ref)
+		s.ref.Store(ref)
 	} else {
-		s.publish(id, ref)
+		s.fill(id, ref)
 	}
 }
 
@@ -112,23 +123,25 @@ func (x *Index) slotFor(id uint64) (s *slot, found bool) {
 			t.used++
 			return s, false
 		}
-		x.rebuild(t, id)
+		x.rebuild(t, id, false)
 	}
 }
 
-// rebuild replaces id's full table by a copy without its dead slots, or by two.
-func (x *Index) rebuild(old *table, id uint64) {
+// rebuild replaces id's table by a copy without its dead slots, or by two if it is crowded or split is set.
+func (x *Index) rebuild(old *table, id uint64, split bool) {
 	// A slot without a ref still hides the snapshot's entry, until that is loaded.
 	loaded := x.loaded.Load()
-	needed := func(s slot) bool { return s.ref != 0 || s.id > loaded }
+	var needed [tableSlots]Entry
 	count := 0
-	for _, s := range &old.slots {
-		if needed(s) {
-			count++
-		}
+	for i := 0; i < tableSlots && old.used > 0; i++ {
+		// Without a branch, which could not be predicted.
+		e := Entry{old.slots[i].id.Load(), old.slots[i].ref.Load()}
+		needed[count%tableSlots] = e
+		_, hides := bits.Sub64(loaded, e.ID, 0)
+		count += int(min(e.Ref, 1) | hides)
 	}
 	depth := old.depth
-	if count > tableFull*3/4 {
+	if split || count > tableFull*3/4 {
 		depth++
 	}
 	low := x.arena.take(depth)
@@ -136,13 +149,11 @@ func (x *Index) rebuild(old *table, id uint64) {
 	if depth > old.depth {
 		halves[1] = x.arena.take(depth)
 	}
-	for _, s := range &old.slots {
-		if needed(s) {
-			t := halves[s.id<<old.depth>>63]
-			free, _ := t.probe(s.id)
-			free.fill(s.id, s.ref)
-			t.used++
-		}
+	for _, e := range needed[:count] {
+		t := halves[e.ID<<old.depth>>63]
+		free, _ := t.probe(e.ID)
+		free.fill(e.ID, e.Ref)
+		t.used++
 	}
 	d := x.directory.Load()
 	if depth > d.depth {
@@ -166,39 +177,6 @@ func (d *directory) doubled() *directory {
 	return wide
 }
 
-// Loading reports whether the snapshot is still in use.
-func (x *Index) Loading() bool { return x.snapshot.Load() != nil }
-
-// Load brings up to count more entries of the snapshot into memory.
-func (x *Index) Load(count int) (err error) {
-	if x.loader == nil {
-		if x.loader, err = Merge(*x.snapshot.Load(), 0); err != nil {
-			return err
-		}
-	}
-	loaded := x.loaded.Load()
-	for range count {
-		e, err := x.loader.Next()
-		if err != nil {
-			return err
-		}
-		if e.ID == 0 {
-			x.loaded.Store(math.MaxUint64)
-			x.snapshot.Store(nil)
-			x.loader = nil
-			return nil
-		}
-		if loaded = e.ID; e.Ref == 0 {
-			continue
-		}
-		if s, found := x.slotFor(e.ID); !found {
-			s.publish(e.ID, e.Ref)
-		}
-	}
-	x.loaded.Store(loaded)
-	return nil
-}
-
 // Next returns, in order and in buf's memory, the ids from first to some last that may
 // have a ref. They include all that have one throughout the call.
 func (x *Index) Next(first uint64, buf []uint64) (ids []uint64, last uint64, err error) {
@@ -219,7 +197,7 @@ func (x *Index) Next(first uint64, buf []uint64) (ids []uint64, last uint64, err
 			}
 		}
 		for i := range t.slots {
-			if id := atomic.LoadUint64(&t.slots[i].id); id != 0 && first <= id && id <= last {
+			if id := t.slots[i].id.Load(); id != 0 && first <= id && id <= last {
 				ids = append(ids, id)
 			}
 		}

@@ -3,11 +3,12 @@ package index
 import (
 	"bytes"
 	"errors"
-	"hash/crc32"
 	"maps"
 	"math/rand/v2"
 	"slices"
 	"testing"
+
+	"github.com/healkv/heal/internal/store/checksum"
 )
 
 func encode(t testing.TB, entries []Entry) []byte {
@@ -54,15 +55,33 @@ func TestIndexMatchesAMapWhileItLoads(t *testing.T) {
 			}
 			runs = append(runs, runOf(t, changes))
 		}
-		x := New(runs)
+		x := New(runs, int64(len(ids)))
 		for range 5 {
 			for range len(ids) / 2 {
 				e := change()
 				x.Set(e.ID, e.Ref)
 			}
+			for range 1 + len(ids)/200 {
+				batch := make([]uint64, 1+rng.IntN(BatchIDs))
+				for i := range batch {
+					batch[i] = ids[rng.IntN(len(ids))]
+				}
+				if err := x.Fetch(batch); err != nil {
+					t.Fatal(err)
+				}
+				refs := make([]uint64, len(batch))
+				if trusted := x.GetAll(batch, refs); trusted == x.Loading() {
+					t.Fatalf("GetAll reports %v", trusted)
+				}
+				for i, id := range batch {
+					if refs[i] != want[id] {
+						t.Fatalf("%x was fetched with ref %d, want %d", id, refs[i], want[id])
+					}
+				}
+			}
 			compare(t, x, ids, want)
 			if x.Loading() {
-				if err := x.Load(len(ids) / 3); err != nil {
+				if err := x.Load(len(ids) / 4); err != nil {
 					t.Fatal(err)
 				}
 			}
@@ -133,7 +152,7 @@ func FuzzRun(f *testing.F) {
 	f.Fuzz(func(t *testing.T, data []byte, entries int64, id uint64) {
 		data = bytes.Clone(data)
 		for at := 0; at+blockBytes <= len(data); at += blockBytes {
-			le.PutUint32(data[at+252:], crc32.Checksum(data[at:at+252], castagnoli))
+			le.PutUint32(data[at+252:], checksum.Update(0, data[at:at+252]))
 		}
 		r, err := OpenRun(1, entries, data)
 		if err != nil || id == 0 {
@@ -143,7 +162,7 @@ func FuzzRun(f *testing.F) {
 		if found && !bytes.Contains(data, le.AppendUint64(le.AppendUint64(nil, id), ref)) {
 			t.Fatalf("made up ref %d", ref)
 		}
-		x := New([]*Run{r, r})
+		x := New([]*Run{r, r}, entries)
 		defer x.Close()
 		_, _, _ = x.Next(id, nil)
 		_ = x.Load(tableFull)

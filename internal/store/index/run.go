@@ -15,11 +15,11 @@ package index
 import (
 	"encoding/binary"
 	"fmt"
-	"hash/crc32"
 	"io"
 	"math/bits"
 	"sort"
 
+	"github.com/healkv/heal/internal/store/checksum"
 	"github.com/healkv/heal/internal/store/prefetch"
 )
 
@@ -27,12 +27,10 @@ const (
 	blockBytes   = 256
 	blockEntries = 15
 	entryBytes   = 16
+	writeBytes   = 1024 * blockBytes
 )
 
-var (
-	le         = binary.LittleEndian
-	castagnoli = crc32.MakeTable(crc32.Castagnoli)
-)
+var le = binary.LittleEndian
 
 // Entry is an id and its ref.
 type Entry struct{ ID, Ref uint64 }
@@ -78,7 +76,7 @@ func (r *Run) Verify() error {
 func (r *Run) block(b int) ([]byte, error) {
 	p := r.data[b*blockBytes:][:blockBytes]
 	if le.Uint64(p[240:]) != r.number || le.Uint32(p[248:]) != uint32(b) ||
-		le.Uint32(p[252:]) != crc32.Checksum(p[:252], castagnoli) {
+		le.Uint32(p[252:]) != checksum.Update(0, p[:252]) {
 		return nil, &DamageError{r.number, int64(b) * blockBytes}
 	}
 	return p[:min(blockEntries, r.entries-b*blockEntries)*entryBytes], nil
@@ -90,19 +88,22 @@ func (r *Run) start(b int) uint64 { return le.Uint64(r.data[b*blockBytes:]) }
 // corrections is how many it takes to bring an estimate within a block or two, as ids are uniform.
 const corrections = 2
 
-// estimate finds id's block by interpolation.
+func (r *Run) blocksIn(span uint64) int {
+	n, _ := bits.Mul64(span, uint64(r.blocks))
+	return int(n)
+}
+
+// correct improves a guess at id's block by interpolation.
+func (r *Run) correct(b int, id uint64) int {
+	// Without a branch: an id below the start wraps round, by as many blocks as there are.
+	span, below := bits.Sub64(id, r.start(b), 0)
+	return min(max(b+r.blocksIn(span)-int(below)*r.blocks, 0), r.blocks-1)
+}
+
 func (r *Run) estimate(id uint64, steps int) int {
-	blocksIn := func(span uint64) int {
-		n, _ := bits.Mul64(span, uint64(r.blocks))
-		return int(n)
-	}
-	b := blocksIn(id)
+	b := r.blocksIn(id)
 	for range steps {
-		if s := r.start(b); s <= id {
-			b = min(b+blocksIn(id-s), r.blocks-1)
-		} else {
-			b = max(b-blocksIn(s-id)-1, 0)
-		}
+		b = r.correct(b, id)
 	}
 	return b
 }
@@ -168,11 +169,26 @@ func (c *cursor) advance() (err error) {
 }
 
 func (r *Run) get(id uint64) (ref uint64, found bool, err error) {
-	var c cursor
-	if err := c.seek(r, id); err != nil || c.ID != id {
+	b := r.locate(id)
+	entries, err := r.block(b)
+	if err != nil {
 		return 0, false, err
 	}
-	return c.Ref, true, nil
+	// Counting has no branch to mispredict.
+	below := 0
+	for at := 0; at < len(entries); at += entryBytes {
+		_, less := bits.Sub64(le.Uint64(entries[at:]), id, 0)
+		below += int(less)
+	}
+	if entries = entries[below*entryBytes:]; len(entries) == 0 && b+1 < r.blocks {
+		if entries, err = r.block(b + 1); err != nil {
+			return 0, false, err
+		}
+	}
+	if len(entries) == 0 || le.Uint64(entries) != id {
+		return 0, false, nil
+	}
+	return le.Uint64(entries[8:]), true, nil
 }
 
 // Writer writes a run.
@@ -184,7 +200,9 @@ type Writer struct {
 }
 
 // NewWriter starts the run with this number.
-func NewWriter(out io.Writer, number uint64) *Writer { return &Writer{out: out, number: number} }
+func NewWriter(out io.Writer, number uint64) *Writer {
+	return &Writer{out: out, number: number, buf: make([]byte, 0, writeBytes)}
+}
 
 // Add appends an entry whose id is above all before it.
 func (w *Writer) Add(e Entry) error {
@@ -192,7 +210,7 @@ func (w *Writer) Add(e Entry) error {
 	if w.entries++; w.entries%blockEntries != 0 {
 		return nil
 	}
-	if w.endBlock(); len(w.buf) < 256<<10 {
+	if w.endBlock(); len(w.buf) < writeBytes {
 		return nil
 	}
 	_, err := w.out.Write(w.buf)
@@ -202,7 +220,7 @@ func (w *Writer) Add(e Entry) error {
 
 func (w *Writer) endBlock() {
 	w.buf = le.AppendUint32(le.AppendUint64(w.buf, w.number), uint32((w.entries-1)/blockEntries))
-	w.buf = le.AppendUint32(w.buf, crc32.Checksum(w.buf[len(w.buf)-252:], castagnoli))
+	w.buf = le.AppendUint32(w.buf, checksum.Update(0, w.buf[len(w.buf)-252:]))
 }
 
 // Finish writes the rest and returns the number of entries.

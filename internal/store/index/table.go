@@ -1,11 +1,12 @@
 package index
 
 import (
-	"runtime"
 	"sync/atomic"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/healkv/heal/internal/store/ordered"
 )
 
 const (
@@ -15,12 +16,10 @@ const (
 	// The first tables come from the Go heap, so that a small index costs no system call.
 	heapTables = 32
 	chunkBytes = 4 << 20
-
-	atomicFill = race || runtime.GOARCH != "amd64"
 )
 
 // slot keeps its id for the life of its table, so a reader never pairs one id with another's ref.
-type slot struct{ id, ref uint64 }
+type slot struct{ id, ref ordered.Word }
 
 // table holds, by linear probing, the ids that share their top depth bits.
 type table struct {
@@ -32,13 +31,18 @@ type table struct {
 
 func home(id uint64) uint64 { return id >> 3 % tableSlots }
 
+// slot avoids the compiler's check for nil, which would load the table's first cache line.
+func (t *table) slot(at uint64) *slot {
+	return (*slot)(unsafe.Add(unsafe.Pointer(t), uintptr(at%tableSlots)*unsafe.Sizeof(slot{})))
+}
+
 // probe finds id's slot, or else the empty one where it belongs. It returns nil
 // only to a reader whose table is being reused.
 func (t *table) probe(id uint64) (s *slot, found bool) {
 	at := home(id)
 	for range tableSlots {
-		s = &t.slots[at%tableSlots]
-		switch atomic.LoadUint64(&s.id) {
+		s = t.slot(at)
+		switch s.id.Load() {
 		case id:
 			return s, true
 		case 0:
@@ -72,7 +76,7 @@ func (a *arena) take(depth uint) *table {
 
 func (a *arena) fresh() *table {
 	// The race detector does not see atomics off the heap, and would report what they order.
-	if a.bytes.Add(int64(tableBytes)) <= int64(heapTables*tableBytes) || race {
+	if a.bytes.Add(int64(tableBytes)) <= int64(heapTables*tableBytes) || ordered.Race {
 		return new(table)
 	}
 	if len(a.rest) < tableBytes {
@@ -95,10 +99,9 @@ func (a *arena) close() {
 	a.chunks, a.free, a.rest = nil, nil, nil
 }
 
-// clear and fill write to a table that is not published. A late reader may see
-// them, and then discards what it read: plain stores will do, if they stay in order.
+// clear writes to a table that is not published. A late reader may see that, and then discards what it read.
 func (t *table) clear() {
-	if !atomicFill {
+	if ordered.Plain {
 		clear(t.slots[:])
 		return
 	}
@@ -107,15 +110,8 @@ func (t *table) clear() {
 	}
 }
 
+// fill stores the id last, since a reader that finds it goes on to the ref.
 func (s *slot) fill(id, ref uint64) {
-	if atomicFill {
-		s.publish(id, ref)
-		return
-	}
-	s.id, s.ref = id, ref
-}
-
-func (s *slot) publish(id, ref uint64) {
-	atomic.StoreUint64(&s.ref, ref)
-	atomic.StoreUint64(&s.id, id)
+	s.ref.Store(ref)
+	s.id.Store(id)
 }

@@ -1,0 +1,54 @@
+package node
+
+import (
+	"slices"
+	"testing"
+
+	"github.com/healkv/heal/internal/config"
+	"github.com/healkv/heal/internal/kv"
+	"github.com/healkv/heal/internal/record"
+	"github.com/healkv/heal/internal/store"
+	"github.com/healkv/heal/internal/store/memfs"
+)
+
+// sessionOver returns a session whose one store has the valid keys a and b and the invalid key i.
+func sessionOver(t *testing.T) (*session, *life) {
+	st, _, err := store.Open(store.Options{Dir: "/d", FS: memfs.New()})
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { _ = st.Close() })
+	for _, key := range []string{"a", "b", "i"} {
+		st.Append(&record.Record{Key: []byte(key), Value: []byte("value of " + key)}, key != "i")
+	}
+	n := &Node{config: config.Default()}
+	return n.NewSession().(*session), &life{node: n, shards: []*shard{{store: st}}}
+}
+
+func get(key string) kv.Op { return kv.Op{Kind: kv.Get, Key: []byte(key)} }
+
+func TestNoOperationOvertakesAnEarlierOneOnItsKey(t *testing.T) {
+	s, l := sessionOver(t)
+	ops := []kv.Op{get("a"), {Kind: kv.Set, Key: []byte("a")}, get("a"), get("b"), get("i"), get("absent")}
+	local, waiting := s.route(l, ops)
+	want := []route{{way: readLocally}, {way: throughCore}, {way: inOrder}, {way: readLocally}, {way: throughCore}, {way: readLocally}}
+	if !slices.Equal(s.routes, want) || local != 3 || waiting != 3 {
+		t.Errorf("routes %v, %d local and %d waiting", s.routes, local, waiting)
+	}
+	if string(ops[0].Result) != "value of a" || string(ops[3].Result) != "value of b" || ops[5].Found {
+		t.Errorf("the local reads gave %+v", ops)
+	}
+}
+
+// The first read may be answered with a later write's value, so the second must not keep the one that it found.
+func TestAReadWaitsBehindOneThatFoundItsKeyInvalid(t *testing.T) {
+	s, l := sessionOver(t)
+	first, second, other := get("a"), get("a"), get("b")
+	counted := tally{stalled: true}
+	s.wait(&first, &counted)
+	s.routes = []route{{way: throughCore}, {way: readLocally}, {way: readLocally}}
+	s.readGroup(l.shards[0].store, &sessionShard{reads: []*kv.Op{&second, &other}, readOps: []int{1, 2}}, &counted)
+	if want := []route{{way: throughCore}, {way: throughCore}, {way: readLocally}}; !slices.Equal(s.routes, want) {
+		t.Errorf("routes %v, want %v", s.routes, want)
+	}
+}
