@@ -9,6 +9,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/healkv/heal/bench/internal/report"
+	"github.com/healkv/heal/internal/cluster/clusterflags"
 	"github.com/healkv/heal/internal/config"
 	"github.com/healkv/heal/internal/logging"
 	"github.com/healkv/heal/internal/node"
@@ -19,10 +20,7 @@ func nodeCommand() *cli.Command {
 		Name: "node", Usage: "run a node with the load's clients inside it", Action: runNode,
 		Description: "Run it in place of 'heal node' for every node, with the same load flags. The nodes wait for each\n" +
 			"other, measure together and exit. 'heal bench report --merge' adds up their JSON.",
-		Flags: slices.Concat(jobFlags(), outputFlags(), []cli.Flag{
-			&cli.StringFlag{Name: "config", Aliases: []string{"c"}, Usage: "the cluster's configuration `FILE`", TakesFile: true},
-			&cli.IntFlag{Name: "id", Usage: "the id `N` of the node", DefaultText: "none"},
-		}),
+		Flags: slices.Concat(jobFlags(), outputFlags(), []cli.Flag{clusterflags.File(), clusterflags.ID("node")}),
 	}
 }
 

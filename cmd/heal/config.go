@@ -1,8 +1,9 @@
 package main
 
 import (
-	"github.com/healkv/heal/internal/config"
 	"github.com/urfave/cli/v2"
+
+	"github.com/healkv/heal/internal/cluster/clusterflags"
 )
 
 func configCommand() *cli.Command {
@@ -10,16 +11,13 @@ func configCommand() *cli.Command {
 		Name: "config", Usage: "work with the configuration file",
 		Subcommands: []*cli.Command{{
 			Name: "check", Usage: "check a configuration, and print it as heal understands it",
-			Flags: []cli.Flag{clusterFileFlag()},
+			Flags: []cli.Flag{clusterflags.File()},
 			Action: func(c *cli.Context) error {
-				if !c.IsSet("config") || c.Args().Present() {
-					return usagef("usage: %s --config FILE", c.Command.HelpName)
-				}
-				cluster, err := config.Load(c.String("config"))
-				if err == nil {
-					err = cluster.CheckFiles()
-				}
+				cluster, err := loadClusterFile(c)
 				if err != nil {
+					return err
+				}
+				if err := cluster.CheckFiles(); err != nil {
 					return usageError{err}
 				}
 				_, err = c.App.Writer.Write(cluster.Encode())

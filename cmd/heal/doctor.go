@@ -5,6 +5,7 @@ import (
 
 	"github.com/urfave/cli/v2"
 
+	"github.com/healkv/heal/internal/cluster/clusterflags"
 	"github.com/healkv/heal/internal/doctor"
 )
 
@@ -13,7 +14,7 @@ func doctorCommand() *cli.Command {
 		Name:  "doctor",
 		Usage: "check this host's RDMA, DAX and limits, and with --config and --id its directories and peers",
 		Flags: []cli.Flag{
-			clusterFileFlag(), idFlag("node that this host runs"),
+			clusterflags.File(), clusterflags.ID("node that this host runs"),
 			&cli.BoolFlag{Name: "cm", Usage: "--id names a CM"},
 		},
 		Before: refuseHostArguments,

@@ -5,12 +5,13 @@ import (
 
 	"github.com/urfave/cli/v2"
 
+	"github.com/healkv/heal/internal/cluster/clusterflags"
 	"github.com/healkv/heal/internal/cm"
 	"github.com/healkv/heal/internal/config"
 )
 
 func memberCommand() *cli.Command {
-	flags := func(more ...cli.Flag) []cli.Flag { return append(more, clusterFileFlag(), idFlag("node")) }
+	flags := func(more ...cli.Flag) []cli.Flag { return append(more, clusterflags.File(), clusterflags.ID("node")) }
 	return &cli.Command{
 		Name: "member", Usage: "change which nodes make up the cluster",
 		Subcommands: []*cli.Command{

@@ -7,6 +7,7 @@ import (
 	"github.com/rs/zerolog"
 	"github.com/urfave/cli/v2"
 
+	"github.com/healkv/heal/internal/cluster/clusterflags"
 	"github.com/healkv/heal/internal/cm"
 	"github.com/healkv/heal/internal/config"
 	"github.com/healkv/heal/internal/logging"
@@ -26,21 +27,13 @@ func serverCommands() []*cli.Command {
 	}
 }
 
-func clusterFileFlag() cli.Flag {
-	return &cli.StringFlag{Name: "config", Aliases: []string{"c"}, Usage: "the cluster's configuration `FILE`", TakesFile: true}
-}
-
-func idFlag(of string) cli.Flag {
-	return &cli.IntFlag{Name: "id", Usage: "the id `N` of the " + of, DefaultText: "none"}
-}
-
 func acceptLossFlag() cli.Flag {
 	return &cli.BoolFlag{Name: "accept-data-loss", Usage: "go ahead; without it, only say what may be lost"}
 }
 
 func processFlags(of string) []cli.Flag {
 	return []cli.Flag{
-		clusterFileFlag(), idFlag(of),
+		clusterflags.File(), clusterflags.ID(of),
 		&cli.StringFlag{Name: "log-level", Value: "info", Usage: "`LEVEL`: debug, info, warn or error"},
 	}
 }

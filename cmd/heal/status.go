@@ -10,7 +10,8 @@ import (
 	"github.com/mattn/go-isatty"
 	"github.com/urfave/cli/v2"
 
-	"github.com/healkv/heal/internal/control"
+	"github.com/healkv/heal/internal/clock"
+	"github.com/healkv/heal/internal/cluster/clusterflags"
 	"github.com/healkv/heal/internal/status"
 )
 
@@ -20,7 +21,7 @@ func statusCommand() *cli.Command {
 	return &cli.Command{
 		Name: "status", Usage: "show members, leases, recoveries and Missed_updates",
 		Flags: []cli.Flag{
-			clusterFileFlag(),
+			clusterflags.File(),
 			&cli.BoolFlag{Name: "json", Usage: "print one JSON object per look"},
 			&cli.BoolFlag{Name: "watch", Usage: "look again every second, until interrupted"},
 		},
@@ -50,7 +51,7 @@ func runStatus(c *cli.Context) error {
 		if err == nil && !c.Bool("watch") && !cluster.Answered() {
 			return errors.New("no process of the cluster answers")
 		}
-		if err != nil || !c.Bool("watch") || !control.Sleep(c.Context, time.Second) {
+		if err != nil || !c.Bool("watch") || clock.Sleep(c.Context, time.Second) != nil {
 			return err
 		}
 	}

@@ -130,14 +130,6 @@ type Emulated struct {
 	Bandwidth int64 // bytes per second; 0: unlimited
 }
 
-// PerKiB is the time that Bandwidth takes for 1,024 bytes.
-func (e Emulated) PerKiB() time.Duration {
-	if e.Bandwidth <= 0 {
-		return 0
-	}
-	return 1024 * time.Second / time.Duration(e.Bandwidth)
-}
-
 // CM is one configuration manager.
 type CM struct {
 	ID         int

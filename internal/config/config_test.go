@@ -44,8 +44,8 @@ func TestDefaults(t *testing.T) {
 	if !reflect.DeepEqual(c.Settings(), want) {
 		t.Errorf("settings %v", c.Settings())
 	}
-	if n := c.Nodes[0]; n.Dir != "/base/n1" || n.PeerListen != n.Peer || c.Emulated.PerKiB() != 1295*time.Nanosecond {
-		t.Errorf("node %+v, %v per KiB", n, c.Emulated.PerKiB())
+	if n := c.Nodes[0]; n.Dir != "/base/n1" || n.PeerListen != n.Peer || 1024*time.Second/time.Duration(c.Emulated.Bandwidth) != 1295*time.Nanosecond {
+		t.Errorf("node %+v, %+v", n, c.Emulated)
 	}
 	three := mustParse(t, minimal+node("2", "localhost:2", "[::1]:3", "b")+node("9", "localhost:4", "[::1]:5", "c"))
 	if three.MinReplicas != 2 {

@@ -1,4 +1,4 @@
-// Package clusterflags holds the flags of every command that starts a local cluster.
+// Package clusterflags holds the flags by which commands start a local cluster, or name a configured one.
 package clusterflags
 
 import (
@@ -67,4 +67,14 @@ func Settings(c *cli.Context) (*config.Config, error) {
 	cfg.Lease, cfg.Shards = c.Duration("lease"), c.Int("shards")
 	cfg.Heartbeat = cmp.Or(c.Duration("heartbeat"), max(cfg.Lease/25, time.Millisecond))
 	return cfg, cfg.Validate()
+}
+
+// File is --config.
+func File() cli.Flag {
+	return &cli.StringFlag{Name: "config", Aliases: []string{"c"}, Usage: "the cluster's configuration `FILE`", TakesFile: true}
+}
+
+// ID is --id, of a "node" or a "CM".
+func ID(of string) cli.Flag {
+	return &cli.IntFlag{Name: "id", Usage: "the id `N` of the " + of, DefaultText: "none"}
 }
