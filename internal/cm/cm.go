@@ -13,6 +13,7 @@ import (
 
 	"github.com/rs/zerolog"
 
+	"github.com/healkv/heal/internal/clock"
 	"github.com/healkv/heal/internal/config"
 	"github.com/healkv/heal/internal/control"
 	"github.com/healkv/heal/internal/datadir"
@@ -107,7 +108,7 @@ func (s *server) serveTerms(ctx context.Context, keeper keeper) error {
 			s.setback.Store(&err)
 			s.log.Warn().Err(err).Msg("not in charge; reads and writes go on, but the membership cannot change")
 		}
-		if !control.Sleep(ctx, campaignPause) {
+		if clock.Sleep(ctx, campaignPause) != nil {
 			return nil
 		}
 	}

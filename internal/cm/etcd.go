@@ -15,7 +15,6 @@ import (
 
 	"github.com/healkv/heal/internal/clock"
 	"github.com/healkv/heal/internal/config"
-	"github.com/healkv/heal/internal/control"
 	"github.com/healkv/heal/internal/membership"
 	"github.com/healkv/heal/internal/view"
 )
@@ -131,7 +130,7 @@ func (m *etcdMandate) begin(ctx context.Context, id int) error {
 		return fmt.Errorf("the election in etcd: %w", context.Cause(ctx))
 	}
 	m.elected = clientv3.Compare(clientv3.CreateRevision(m.election.Key()), "=", m.election.Rev())
-	if !control.Sleep(ctx, holdTime+holdTime/membership.DriftDivisor) {
+	if clock.Sleep(ctx, holdTime+holdTime/membership.DriftDivisor) != nil {
 		return context.Cause(ctx)
 	}
 	reply, err := m.confirm(ctx, clientv3.OpGet(m.key))
@@ -145,7 +144,7 @@ func (m *etcdMandate) begin(ctx context.Context, id int) error {
 		}
 	}
 	go func() {
-		for control.Sleep(ctx, holdTime/5) {
+		for clock.Sleep(ctx, holdTime/5) == nil {
 			_, _ = m.confirm(ctx) // failures show in holds
 		}
 	}()

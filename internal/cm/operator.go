@@ -10,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/healkv/heal/internal/clock"
 	"github.com/healkv/heal/internal/config"
 	"github.com/healkv/heal/internal/control"
 	"github.com/healkv/heal/internal/membership"
@@ -84,7 +85,7 @@ func (t *term) outwaitLeases(node uint8) {
 	for {
 		_, err := t.lock().ForceStart(node, false)
 		t.mutex.Unlock()
-		if !errors.Is(err, membership.ErrRunning) || !control.Sleep(ctx, t.heartbeat) {
+		if !errors.Is(err, membership.ErrRunning) || clock.Sleep(ctx, t.heartbeat) != nil {
 			return
 		}
 	}
@@ -126,7 +127,7 @@ func (t *term) obey(command Command, patience time.Duration) (loss string, err e
 		if finished {
 			return loss, nil
 		}
-		if !control.Sleep(ctx, t.heartbeat) {
+		if clock.Sleep(ctx, t.heartbeat) != nil {
 			return "", errors.New("the change was accepted but has not taken effect yet: see `heal status`")
 		}
 	}

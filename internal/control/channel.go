@@ -1,10 +1,8 @@
 package control
 
 import (
-	"context"
 	"encoding/json"
 	"fmt"
-	"time"
 
 	"github.com/healkv/heal/internal/transport"
 )
@@ -43,18 +41,6 @@ func Hangup(link transport.Link) {
 		if _, err := link.Receive(frames[:]); err != nil {
 			return
 		}
-	}
-}
-
-// Sleep waits, and reports false if ctx ended first.
-func Sleep(ctx context.Context, d time.Duration) bool {
-	timer := time.NewTimer(d)
-	defer timer.Stop()
-	select {
-	case <-ctx.Done():
-		return false
-	case <-timer.C:
-		return true
 	}
 }
 

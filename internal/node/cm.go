@@ -59,7 +59,7 @@ func (l *life) attend(cm config.CM) {
 		if l.hasCM() {
 			wait = standbyPause
 		}
-		if !control.Sleep(l.ctx, wait) {
+		if clock.Sleep(l.ctx, wait) != nil {
 			return
 		}
 	}

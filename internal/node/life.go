@@ -2,8 +2,6 @@ package node
 
 import (
 	"context"
-	"errors"
-	"fmt"
 	"math/rand/v2"
 	"slices"
 	"sync"
@@ -115,7 +113,7 @@ func (l *life) load(pause time.Duration) error {
 	began := clock.Now()
 	if pause > 0 {
 		l.setWaiting("waiting a moment after a fault of the storage")
-		if !control.Sleep(l.ctx, pause) {
+		if clock.Sleep(l.ctx, pause) != nil {
 			return nil
 		}
 	}
@@ -148,107 +146,6 @@ func (l *life) setWaiting(reason string) {
 		l.node.log.Warn().Msg(reason)
 	}
 	l.waiting = reason
-}
-
-// follow acts on the CM's latest notice.
-func (l *life) follow() error {
-	l.mutex.Lock()
-	notice := l.notice
-	news := l.agent.Announce(notice.Membership)
-	self, removed, report := l.agent.Self(), l.agent.Removed(), l.agent.Report()
-	l.publishLease()
-	l.mutex.Unlock()
-	switch {
-	case notice.Refusal != "" && self == nil:
-		return errors.New(notice.Refusal)
-	case !news:
-		return nil
-	case removed && !report.Leaving:
-		l.node.history.removed()
-		l.node.log.Warn().Uint32("epoch", notice.Membership.Epoch).Msg("removed from the cluster; joining again")
-		fallthrough
-	case removed:
-		return nil
-	}
-	m := notice.Membership
-	l.mesh.follow(m, self)
-	if self == nil {
-		return nil
-	}
-	if err := l.admitted(m, self, report); err != nil {
-		return err
-	}
-	if l.discardSalvaged() {
-		return nil
-	}
-	for _, s := range l.shards {
-		s.install(m)
-	}
-	if self.Role == view.Member && l.incarnation == 0 && !report.Leaving {
-		l.incarnation = self.Incarnation
-		recovery := l.node.history.promoted(l)
-		l.node.serving.Store(l)
-		l.node.log.Info().Uint32("epoch", m.Epoch).Str("recovery", recovery.Kind).Int64("keys", recovery.Keys).
-			Int64("bytes", recovery.Bytes).Stringer("took", recovery.Total).Stringer("local_load", recovery.LocalLoad).Msg("online")
-	}
-	return nil
-}
-
-// admitted does what is due once, when the node first finds itself in a membership.
-func (l *life) admitted(m *view.Membership, self *view.Participant, report membership.Report) error {
-	if l.admittedAs != 0 {
-		return nil
-	}
-	l.admittedAt, l.admittedAs, l.founding = clock.Now(), self.Role, self.Role == view.Restarting
-	for i, s := range l.shards {
-		l.founding = l.founding && report.Standings[i].Lineage == 0
-		if self.Role == view.Shadow {
-			continue
-		}
-		// Only an operator's force restarts the cluster from a store that is damaged or salvaged.
-		if damage := s.volume.damage; damage != nil {
-			return fmt.Errorf("%w; no peer has a copy, so run `heal salvage` to keep what is readable", damage)
-		}
-		if err := s.volume.dropSalvageNote(); err != nil {
-			return err
-		}
-	}
-	return l.node.storage.stamp(m.Cluster)
-}
-
-// discardSalvaged has a shadow with salvaged stores leave and empty them, since members have the data.
-func (l *life) discardSalvaged() (leaves bool) {
-	for _, s := range l.shards {
-		if s.volume.salvaged {
-			s.volume.wipe, leaves = true, true
-		}
-	}
-	if leaves {
-		l.leave()
-	}
-	return leaves
-}
-
-// report tells the CMs whatever has changed.
-func (l *life) report() (report membership.Report, removed bool) {
-	statuses, faulty := make([]view.ShardStatus, len(l.shards)), false
-	for i, s := range l.shards {
-		summary := s.summarize()
-		statuses[i], faulty = summary.status, faulty || summary.faulty
-	}
-	if faulty {
-		l.leave()
-	}
-	reaches := l.mesh.reaches()
-	l.mutex.Lock()
-	defer l.mutex.Unlock()
-	l.agent.Shards(statuses)
-	l.agent.Reaches(reaches)
-	report = l.agent.Report()
-	for _, cm := range l.cms {
-		cm.tell(report)
-	}
-	return report, l.agent.Removed()
 }
 
 // leave stops serving and hands in the lease.

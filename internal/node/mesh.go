@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/healkv/heal/internal/clock"
 	"github.com/healkv/heal/internal/control"
 	"github.com/healkv/heal/internal/peer"
 	"github.com/healkv/heal/internal/transport"
@@ -155,7 +156,7 @@ func (m *mesh) dial(ctx context.Context, r *remote, lane *lane, address string) 
 		} else if m.serve(conn, r, lane) {
 			pause = firstRedialPause
 		}
-		if !control.Sleep(ctx, pause) {
+		if clock.Sleep(ctx, pause) != nil {
 			return
 		}
 	}

@@ -134,7 +134,7 @@ func (s *storage) open(ctx context.Context, waiting func(string)) error {
 					return
 				}
 				waiting("waiting for room on the disk: " + failures[i].Error())
-				if !control.Sleep(ctx, firstFaultPause) {
+				if clock.Sleep(ctx, firstFaultPause) != nil {
 					failures[i] = nil
 					return
 				}

@@ -6,6 +6,8 @@ import (
 	"runtime"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/healkv/heal/internal/clock"
 	"github.com/healkv/heal/internal/control"
 	"github.com/healkv/heal/internal/record"
@@ -44,6 +46,7 @@ func newUpkeep() upkeep {
 // plan does or schedules what a step has left to do, and reports whether it flushed.
 func (s *shard) plan(effects *recovery.Effects) bool {
 	end := s.store.End()
+	s.store.Hurry(s.life.node.serving.Load() == nil)
 	if s.store.Maintain(effects.Horizon) || effects.More {
 		s.volume.work.Raise()
 	}
@@ -84,11 +87,14 @@ func (s *shard) noteFlushed(position record.Position) {
 
 // flushInBackground keeps a flush that blocks from holding up what needs none.
 func (s *shard) flushInBackground() {
-	for {
+	for backToBack := false; ; backToBack = len(s.flushWanted) > 0 {
 		select {
 		case <-s.life.ctx.Done():
 			return
 		case <-s.flushWanted:
+		}
+		if backToBack || s.held.Load() > 1 {
+			gather()
 		}
 		s.flushSince.Store(int64(clock.Now()))
 		position, _ := s.store.Flush() // a failure latches
@@ -99,6 +105,13 @@ func (s *shard) flushInBackground() {
 		}
 		s.end()
 	}
+}
+
+// gather lets whatever is waiting for this CPU run first, in any process, so that one flush
+// serves the writes that it brings. With a CPU to spare it returns at once.
+func gather() {
+	_, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0) // it cannot fail
+	runtime.Gosched()
 }
 
 // keepUp runs the steps that no input brings about.

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/healkv/heal/bench/internal/load"
+	"github.com/healkv/heal/internal/clock"
 	"github.com/healkv/heal/internal/history"
 	"github.com/healkv/heal/internal/kv"
 )
@@ -44,7 +45,7 @@ func startClients(ctx context.Context, target load.Target, prefix string, seed u
 		c.running.Go(func() {
 			defer client.close()
 			var seen [keyCount][]byte
-			for !c.stopping.Load() && load.Sleep(ctx, time.Duration(random.Int64N(int64(2*pace)))) == nil {
+			for !c.stopping.Load() && clock.Sleep(ctx, time.Duration(random.Int64N(int64(2*pace)))) == nil {
 				key := random.IntN(keyCount)
 				op := kv.Op{Kind: kv.Get}
 				if writes {
@@ -155,7 +156,7 @@ func (c *clients) readAll(ctx context.Context) error {
 		defer client.close()
 		for key := range keyCount {
 			for client.do(ctx, key, kv.Op{Kind: kv.Get}).Status != kv.OK {
-				if err := load.Sleep(ctx, 10*pace); err != nil {
+				if err := clock.Sleep(ctx, 10*pace); err != nil {
 					return fmt.Errorf("node %d does not answer a read of %s:%d: %w", server+1, c.prefix, key, err)
 				}
 			}

@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/healkv/heal/bench/internal/ledger"
-	"github.com/healkv/heal/bench/internal/load"
 	"github.com/healkv/heal/bench/internal/report"
+	"github.com/healkv/heal/internal/clock"
 	"github.com/healkv/heal/internal/cluster"
 	"github.com/healkv/heal/internal/config"
 	"github.com/healkv/heal/internal/history"
@@ -75,7 +75,7 @@ func (r *round) settle(ctx context.Context) error {
 // idle lets the load run for a random time of up to so many leases.
 func (r *round) idle(ctx context.Context, leases float64) {
 	share := r.random.Float64()
-	_ = load.Sleep(ctx, time.Duration(share*leases*float64(r.cluster.Config.Lease))) // the next wait reports an interruption
+	_ = clock.Sleep(ctx, time.Duration(share*leases*float64(r.cluster.Config.Lease))) // the next wait reports an interruption
 }
 
 // disturb injects faults. One may begin while the last still holds, or while its victim catches up.

@@ -12,6 +12,7 @@ import (
 	"github.com/healkv/heal/bench/internal/report"
 	"github.com/healkv/heal/bench/internal/system"
 	"github.com/healkv/heal/bench/internal/workload"
+	"github.com/healkv/heal/internal/clock"
 	"github.com/healkv/heal/internal/kv"
 )
 
@@ -104,7 +105,7 @@ func (d Demo) play(ctx context.Context, h *system.Local, w *workload.Workload) (
 		return s, err
 	}
 	defer run.Abort()
-	if err := load.Sleep(ctx, d.Duration/3); err != nil {
+	if err := clock.Sleep(ctx, d.Duration/3); err != nil {
 		return s, err
 	}
 	s.victim, s.killed = len(h.Nodes()), run.Now()
@@ -113,7 +114,7 @@ func (d Demo) play(ctx context.Context, h *system.Local, w *workload.Workload) (
 	if err := h.Settle(ctx); err != nil {
 		return s, err
 	}
-	if err := load.Sleep(ctx, d.Duration/3); err != nil {
+	if err := clock.Sleep(ctx, d.Duration/3); err != nil {
 		return s, err
 	}
 	s.restarted = run.Now()
@@ -123,7 +124,7 @@ func (d Demo) play(ctx context.Context, h *system.Local, w *workload.Workload) (
 	}
 	s.back, s.recovery = s.restarted+took, info.LastRecovery
 	d.say("%5.1f s  node %d is started again, and is online %s later", s.restarted.Seconds(), s.victim, report.Duration(took))
-	if err := load.Sleep(ctx, d.Duration/3); err != nil {
+	if err := clock.Sleep(ctx, d.Duration/3); err != nil {
 		return s, err
 	}
 	s.result, err = run.Stop()

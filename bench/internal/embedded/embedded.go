@@ -14,6 +14,7 @@ import (
 	"github.com/healkv/heal/bench/internal/report"
 	"github.com/healkv/heal/bench/internal/system"
 	"github.com/healkv/heal/bench/internal/workload"
+	"github.com/healkv/heal/internal/clock"
 	"github.com/healkv/heal/internal/kv"
 )
 
@@ -49,26 +50,22 @@ func (j Job) Run(ctx context.Context, node kv.Backend, nodes []int) (*load.Resul
 		return nil, err
 	}
 	j.Options.OnSample = j.Progress.Sampling()
+	runtime.MemProfileRate = 1
 	run, err := load.Start(ctx, target, j.Workload, j.Options)
 	if err != nil {
 		return nil, err
 	}
-	_ = load.Sleep(ctx, j.Options.Warmup) // Wait reports an interruption
-	before := allocations()
+	_ = clock.Sleep(ctx, j.Options.Warmup) // Wait reports an interruption
+	before := countAllocations()
 	result, err := run.Wait()
 	if err != nil {
 		return nil, err
 	}
-	result.Allocations, result.System = allocations()-before, system.Heal
+	after := countAllocations()
+	result.Allocations, result.HotAllocations, result.System = after.all-before.all, after.hot-before.hot, system.Heal
 	result.Notes = append(result.Notes, "Clients inside the nodes: "+system.Describe(info)+". Latency is that of a whole batch.")
 	// Leaving early would make the others' work lighter.
 	return result, m.meet(ctx, "finished")
-}
-
-func allocations() uint64 {
-	var stats runtime.MemStats
-	runtime.ReadMemStats(&stats)
-	return stats.Mallocs
 }
 
 type meeting struct {
@@ -88,7 +85,7 @@ func (m *meeting) await(ctx context.Context, lacking func() string) error {
 		if m.progress.Status("  waiting: %s", reason); time.Now().After(deadline) {
 			return fmt.Errorf("after %v, %s; run 'heal bench node' for every node of the configuration, beside 'heal cm'", patience, reason)
 		}
-		if err := load.Sleep(ctx, 2*time.Millisecond); err != nil {
+		if err := clock.Sleep(ctx, 2*time.Millisecond); err != nil {
 			return err
 		}
 	}

@@ -11,6 +11,7 @@ import (
 	"github.com/healkv/heal/bench/internal/load"
 	"github.com/healkv/heal/bench/internal/report"
 	"github.com/healkv/heal/bench/internal/system"
+	"github.com/healkv/heal/internal/clock"
 	"github.com/healkv/heal/internal/cluster"
 )
 
@@ -71,7 +72,7 @@ func (j Job) awaitExits(ctx context.Context, h *system.Local) error {
 			return crashed
 		}
 		j.Progress.Status("  %.0f s: %d nodes are at work", time.Since(start).Seconds(), running)
-		if err := load.Sleep(ctx, 50*time.Millisecond); err != nil {
+		if err := clock.Sleep(ctx, 50*time.Millisecond); err != nil {
 			return err
 		}
 	}

@@ -10,6 +10,7 @@ import (
 	"github.com/healkv/heal/bench/internal/report"
 	"github.com/healkv/heal/bench/internal/system"
 	"github.com/healkv/heal/bench/internal/workload"
+	"github.com/healkv/heal/internal/clock"
 	"github.com/healkv/heal/internal/config"
 )
 
@@ -26,11 +27,11 @@ func (l Lab) withFailure(ctx context.Context, h *system.Local, w *workload.Workl
 	}
 	defer run.Abort()
 	victim := len(h.Nodes()) - 1
-	if err := load.Sleep(ctx, o.Duration/3-run.Now()); err != nil {
+	if err := clock.Sleep(ctx, o.Duration/3-run.Now()); err != nil {
 		return nil, err
 	}
 	h.Kill(victim)
-	if err := load.Sleep(ctx, o.Duration/10); err != nil {
+	if err := clock.Sleep(ctx, o.Duration/10); err != nil {
 		return nil, err
 	}
 	if _, _, err := h.Recover(ctx, victim); err != nil {

@@ -10,6 +10,7 @@ import (
 	"github.com/healkv/heal/bench/internal/report"
 	"github.com/healkv/heal/bench/internal/system"
 	"github.com/healkv/heal/bench/internal/workload"
+	"github.com/healkv/heal/internal/clock"
 	"github.com/healkv/heal/internal/config"
 )
 
@@ -29,26 +30,35 @@ func compare[T any](l Lab, systems []string, what string, measure func(name stri
 	return figures, nil
 }
 
-// closedLoop returns the runs of so many clients without pipelining.
-func (l Lab) closedLoop(ctx context.Context, name string, clients int) (results []*load.Result, err error) {
+// closedLoops returns each system's runs of so many clients without pipelining. The systems
+// take turns, each time on a new cluster, so that a drift in the machine's speed falls on all.
+func (l Lab) closedLoops(ctx context.Context, what string, clients int) (map[string][]*load.Result, error) {
+	runs := map[string][]*load.Result{}
+	for range l.Repeats {
+		round, err := compare(l, l.Systems, what, func(name string) (*load.Result, error) { return l.closedLoop(ctx, name, clients) })
+		if err != nil {
+			return nil, err
+		}
+		for name, result := range round {
+			runs[name] = append(runs[name], result)
+		}
+	}
+	return runs, nil
+}
+
+func (l Lab) closedLoop(ctx context.Context, name string, clients int) (result *load.Result, err error) {
 	w := workload.Mixed(size[int64](l, 10_000, 500))
 	o := load.Options{Clients: clients, Pipeline: 1, Duration: size(l, 3*time.Second, 300*time.Millisecond)}
-	o.Warmup = o.Duration
+	o.Warmup = o.Duration / 2
 	if name == system.ZooKeeper { // the JVM is slow until it has compiled its hot paths
-		o.Warmup *= 4
+		o.Warmup = 5 * o.Duration
 	}
 	err = l.with(ctx, name, l.on(config.MediumFile), w.Records, func(s system.System) error {
-		for range l.Repeats {
-			o.OnSample = l.Progress.Sampling()
-			result, err := load.Measure(ctx, s.Target(), w, o)
-			if err != nil {
-				return err
-			}
-			results, o.Warmup = append(results, result), o.Duration/10
-		}
-		return nil
+		o.OnSample = l.Progress.Sampling()
+		result, err = load.Measure(ctx, s.Target(), w, o)
+		return err
 	})
-	return results, err
+	return result, err
 }
 
 func medianOf[T ~int64 | ~float64](results []*load.Result, figure func(*load.Result) T) T {
@@ -60,13 +70,12 @@ func medianOf[T ~int64 | ~float64](results []*load.Result, figure func(*load.Res
 }
 
 func (l Lab) throughputs(ctx context.Context) (map[string]float64, error) {
-	return compare(l, l.Systems, "throughput", func(name string) (float64, error) {
-		results, err := l.closedLoop(ctx, name, 96)
-		if err != nil {
-			return 0, err
-		}
-		return medianOf(results, func(r *load.Result) float64 { return r.Throughput }), nil
-	})
+	runs, err := l.closedLoops(ctx, "throughput", 96)
+	rates := map[string]float64{}
+	for name, results := range runs {
+		rates[name] = medianOf(results, func(r *load.Result) float64 { return r.Throughput })
+	}
+	return rates, err
 }
 
 type rejoin struct {
@@ -164,7 +173,7 @@ func (l Lab) stall(ctx context.Context, s system.System, w *workload.Workload, v
 	}
 	defer run.Abort()
 	lead := size(l, time.Second, 200*time.Millisecond)
-	if err := load.Sleep(ctx, lead); err != nil {
+	if err := clock.Sleep(ctx, lead); err != nil {
 		return 0, err
 	}
 	killed := run.Now()
@@ -174,7 +183,7 @@ func (l Lab) stall(ctx context.Context, s system.System, w *workload.Workload, v
 		return 0, err
 	}
 	resumed := run.Now()
-	if err := load.Sleep(ctx, lead/2); err != nil {
+	if err := clock.Sleep(ctx, lead/2); err != nil {
 		return 0, err
 	}
 	result, err := run.Stop()

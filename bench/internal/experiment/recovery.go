@@ -9,6 +9,7 @@ import (
 	"github.com/healkv/heal/bench/internal/report"
 	"github.com/healkv/heal/bench/internal/system"
 	"github.com/healkv/heal/bench/internal/workload"
+	"github.com/healkv/heal/internal/clock"
 	"github.com/healkv/heal/internal/config"
 	"github.com/healkv/heal/internal/kv"
 )
@@ -34,7 +35,7 @@ func (l Lab) outage(ctx context.Context, h *system.Local, meanwhile func() error
 	victim := len(h.Nodes())
 	return repeat(l, func(o outage) time.Duration { return o.Total }, func(int) (o outage, err error) {
 		// Its last writes count as missed until it has announced them durable.
-		if err := load.Sleep(ctx, 200*time.Millisecond); err != nil {
+		if err := clock.Sleep(ctx, 200*time.Millisecond); err != nil {
 			return o, err
 		}
 		h.Node(victim).Kill()

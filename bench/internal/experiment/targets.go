@@ -89,7 +89,7 @@ func (l Lab) throughputRow(ctx context.Context) ([]line, error) {
 }
 
 func (l Lab) latencyRow(ctx context.Context) (lines []line, err error) {
-	results, err := compare(l, l.Systems, "latency", func(name string) ([]*load.Result, error) { return l.closedLoop(ctx, name, 1) })
+	results, err := l.closedLoops(ctx, "latency", 1)
 	if err != nil {
 		return nil, err
 	}

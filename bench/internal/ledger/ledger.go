@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/healkv/heal/bench/internal/load"
+	"github.com/healkv/heal/internal/clock"
 	"github.com/healkv/heal/internal/config"
 	"github.com/healkv/heal/internal/kv"
 )
@@ -57,7 +58,7 @@ func Start(ctx context.Context, target load.Target, prefix string, model config.
 		l.writers = append(l.writers, w)
 		l.running.Go(func() {
 			defer conn.Close()
-			for w.write(conn, model); !l.stop.Load() && load.Sleep(ctx, pace) == nil; {
+			for w.write(conn, model); !l.stop.Load() && clock.Sleep(ctx, pace) == nil; {
 				w.write(conn, model)
 			}
 		})

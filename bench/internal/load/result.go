@@ -33,9 +33,11 @@ type Result struct {
 	Missing    int64         `json:"missing"` // reads that found no record
 	Unsent     int64         `json:"unsent"`  // due at a fixed rate, but the store was too far behind
 	// Allocations counts heap objects of the whole node, where the clients ran inside it.
-	Allocations uint64    `json:"allocations,omitempty"`
-	Latencies   []Latency `json:"latencies"`
-	Timeline    []Sample  `json:"timeline"`
+	Allocations uint64 `json:"allocations,omitempty"`
+	// HotAllocations leaves out those for the upkeep of files and for this report.
+	HotAllocations uint64    `json:"hot_allocations,omitempty"`
+	Latencies      []Latency `json:"latencies"`
+	Timeline       []Sample  `json:"timeline"`
 }
 
 // Latency sums up one kind of operation.
@@ -147,6 +149,7 @@ func Merge(parts []*Result) (*Result, error) {
 		all.Missing += part.Missing
 		all.Unsent += part.Unsent
 		all.Allocations += part.Allocations
+		all.HotAllocations += part.HotAllocations
 		for _, l := range part.Latencies {
 			h, err := l.Histogram()
 			if err != nil {

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/healkv/heal/internal/clock"
 	"github.com/healkv/heal/internal/kv"
 )
 
@@ -122,7 +123,7 @@ func (r *Roamer) moveOn() {
 
 func (r *Roamer) tryHome(found chan<- Conn) {
 	probe := []kv.Op{{Kind: kv.Get, Key: []byte("probe")}}
-	for Sleep(r.ctx, homingPeriod) == nil {
+	for clock.Sleep(r.ctx, homingPeriod) == nil {
 		conn, err := r.target[r.home](r.ctx)
 		if err != nil {
 			continue
@@ -155,17 +156,5 @@ func (r *Roamer) Close() {
 func SetStatus(ops []kv.Op, status kv.Status) {
 	for i := range ops {
 		ops[i].Status = status
-	}
-}
-
-// Sleep waits, and returns the context's error if that ends first.
-func Sleep(ctx context.Context, d time.Duration) error {
-	timer := time.NewTimer(d)
-	defer timer.Stop()
-	select {
-	case <-timer.C:
-		return nil
-	case <-ctx.Done():
-		return context.Cause(ctx)
 	}
 }

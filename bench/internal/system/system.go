@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/healkv/heal/bench/internal/load"
+	"github.com/healkv/heal/internal/clock"
 	"github.com/healkv/heal/internal/kv"
 )
 
@@ -104,7 +105,7 @@ func poll(ctx context.Context, try func(context.Context) error) error {
 		if err == nil || errors.Is(err, errEnded) || errors.Is(err, load.ErrRejected) {
 			return err
 		}
-		if stop := load.Sleep(ctx, min(time.Since(start)/100+200*time.Microsecond, 50*time.Millisecond)); stop != nil {
+		if stop := clock.Sleep(ctx, min(time.Since(start)/100+200*time.Microsecond, 50*time.Millisecond)); stop != nil {
 			return fmt.Errorf("%w: %w", stop, err)
 		}
 	}
