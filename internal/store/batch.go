@@ -50,7 +50,7 @@ func (s *Store) ReadBatch(reads []*kv.Op) {
 		// Once one read is done over, so are those after it, or they would have come first.
 		for _, op := range group[s.readGroup(group):] {
 			var state ReadState
-			op.Result, state = s.Read(op.Key, op.Result[:0])
+			op.Result, state = s.read(op.Key, op.Result[:0], op.Kind == kv.Get)
 			state.answer(op)
 		}
 		reads = reads[len(group):]

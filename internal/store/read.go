@@ -87,7 +87,9 @@ func (s *Store) fetch(id uint64, c *found) error {
 
 // Read appends the key's value to dst if it is Present, and otherwise returns dst.
 // Call it between BeginRead and EndRead, or as the owner.
-func (s *Store) Read(key, dst []byte) (value []byte, state ReadState) {
+func (s *Store) Read(key, dst []byte) ([]byte, ReadState) { return s.read(key, dst, true) }
+
+func (s *Store) read(key, dst []byte, copied bool) (value []byte, state ReadState) {
 	if value = dst; s.fault.Load() != nil {
 		return dst, Damaged
 	}
@@ -97,7 +99,7 @@ func (s *Store) Read(key, dst []byte) (value []byte, state ReadState) {
 		s.fail(err)
 		return dst, Damaged
 	}
-	if state := c.ref.state(); state != Present {
+	if state := c.ref.state(); state != Present || !copied {
 		return dst, state
 	}
 	return append(dst, c.frame.value()...), Present

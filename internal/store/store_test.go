@@ -187,6 +187,21 @@ func TestAHurryPutsSnapshotsOffButBoundsTheReplay(t *testing.T) {
 	}
 }
 
+func TestExistsCopiesNoValue(t *testing.T) {
+	fs := memfs.New()
+	s := mustOpen(t, inMemory(fs))
+	fill(t, s, 100)
+	must(t, s.Close())
+	s = mustOpen(t, inMemory(fs))
+	for _, loading := range []bool{true, false} {
+		op := &kv.Op{Kind: kv.Exists, Key: keyOf(1)}
+		if s.ReadBatch([]*kv.Op{op}); s.index.Loading() != loading || !op.Found || cap(op.Result) > 0 {
+			t.Errorf("loading %v: %+v", s.index.Loading(), op)
+		}
+		settle(t, s)
+	}
+}
+
 func TestHotPathAllocatesNothing(t *testing.T) {
 	opts := inMemory(memfs.New())
 	opts.SegmentBytes = 1 << 20

@@ -93,6 +93,27 @@ func TestIndexMatchesAMapWhileItLoads(t *testing.T) {
 	}
 }
 
+func TestRemovedIDsCostNeitherMemoryNorALongSlice(t *testing.T) {
+	rng := rand.New(rand.NewPCG(1, 2))
+	written, removed := make([]Entry, 100_000), make([]Entry, 100_000-10)
+	for i := range written {
+		if written[i] = (Entry{rng.Uint64() | 4, 1}); i < len(removed) {
+			removed[i].ID = written[i].ID
+		}
+	}
+	x := New([]*Run{runOf(t, written), runOf(t, removed)}, 10)
+	defer x.Close()
+	for x.Loading() {
+		before := x.Unloaded()
+		if err := x.Load(1000); err != nil || before-x.Unloaded() > 2000 {
+			t.Fatalf("one slice read %d entries: %v", before-x.Unloaded(), err)
+		}
+	}
+	if ref, _ := x.Get(written[len(removed)].ID); ref != 1 || x.Bytes() > 4*int64(tableBytes) {
+		t.Errorf("ten ids take %d bytes, and one has ref %d", x.Bytes(), ref)
+	}
+}
+
 func compare(t *testing.T, x *Index, ids []uint64, want map[uint64]uint64) {
 	for _, id := range ids {
 		if ref, err := x.Get(id); err != nil || ref != want[id] {

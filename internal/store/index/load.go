@@ -15,7 +15,9 @@ type loader struct {
 	cursors []cursor // newest run first; nil before the first Load
 	// depth is that of the tables which the snapshot's ids will need.
 	depth uint
-	left  int
+	// A range is the ids that share so many top bits. It has about a table's worth of entries, dead ones too.
+	rangeBits uint
+	left      int
 }
 
 func newLoader(runs []*Run, ids int64) (l loader) {
@@ -23,6 +25,7 @@ func newLoader(runs []*Run, ids int64) (l loader) {
 		l.left += r.entries
 	}
 	l.depth = uint(bits.Len64(uint64(min(max(ids, 0), int64(l.left)) / tableFull)))
+	l.rangeBits = uint(bits.Len(uint(l.left / tableFull)))
 	return l
 }
 
@@ -32,7 +35,7 @@ func (x *Index) Loading() bool { return x.snapshot.Load() != nil }
 // Unloaded is how many of the snapshot's entries Load has yet to read.
 func (x *Index) Unloaded() int { return x.loader.left }
 
-// Load reads about count more entries of the snapshot into memory, one table's worth at a time.
+// Load reads about count more entries of the snapshot into memory, a range at a time.
 func (x *Index) Load(count int) error {
 	l := &x.loader
 	if l.cursors == nil {
@@ -45,7 +48,7 @@ func (x *Index) Load(count int) error {
 	}
 	for goal := l.left - count; l.left > goal; {
 		first := x.loaded.Load() + 1
-		last := first | math.MaxUint64>>l.depth
+		last := first | math.MaxUint64>>l.rangeBits
 		// A table splits far faster while it is nearly empty.
 		for t := x.directory.Load().table(first); t.depth < l.depth; t = x.directory.Load().table(first) {
 			x.rebuild(t, first, true)
