@@ -49,6 +49,9 @@ func (l *life) follow() error {
 		l.incarnation = self.Incarnation
 		recovery := l.node.history.promoted(l)
 		l.node.serving.Store(l)
+		for _, s := range l.shards {
+			s.volume.work.Raise() // for the upkeep that was put off
+		}
 		l.node.log.Info().Uint32("epoch", m.Epoch).Str("recovery", recovery.Kind).Int64("keys", recovery.Keys).
 			Int64("bytes", recovery.Bytes).Stringer("took", recovery.Total).Stringer("local_load", recovery.LocalLoad).Msg("online")
 	}

@@ -115,6 +115,9 @@ func (s *shard) receive(frames [][]byte, purpose peer.Purpose) (err error) {
 	if err != nil {
 		s.volume.log.Error().Err(err).Msg("a peer sent a bad frame; dropping the link")
 	}
+	if purpose == peer.Messages && s.crowded() {
+		s.share()
+	}
 	return err
 }
 

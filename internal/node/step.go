@@ -42,6 +42,14 @@ func (s *shard) begin() bool {
 	return true
 }
 
+// share lets other input join the step, so that one send carries the answers to all. Whoever comes first ends it.
+func (s *shard) share() {
+	s.stepSince.Store(0)
+	s.mutex.Unlock()
+	runtime.Gosched()
+	s.begin()
+}
+
 // end takes in the waiting requests, and carries out the step's effects.
 func (s *shard) end() {
 	s.inboxMutex.Lock()
@@ -60,6 +68,10 @@ func (s *shard) end() {
 		}
 	}
 	clear(s.taken)
+	// INVs usually overlap the flush. In a crowd it pays more to send them with the ACKs that wait for it.
+	if s.replica != nil && s.life.node.model == protocol.Synch && s.crowded() && s.store.End() > s.flushed {
+		s.flushInline()
+	}
 	for again := s.replica != nil; again; {
 		again = s.drain()
 	}
@@ -132,3 +144,6 @@ func (s *shard) send(frames []protocol.Frame, purpose peer.Purpose) {
 		}
 	}
 }
+
+// crowded reports whether enough is going on for a step to be worth sharing.
+func (s *shard) crowded() bool { return s.held.Load() > 1 }

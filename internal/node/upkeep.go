@@ -61,10 +61,7 @@ func (s *shard) plan(effects *recovery.Effects) bool {
 	case s.flushing:
 	case !effects.Flush && s.now < s.idleFlushDue:
 		deadline = min(deadline, s.idleFlushDue)
-	case !s.store.FlushBlocks() && s.store.End()-s.flushed <= inlineFlushBytes:
-		s.idleFlushDue = protocol.Never
-		position, _ := s.store.Flush() // a failure latches
-		s.noteFlushed(position)
+	case s.flushInline():
 		return true
 	default:
 		s.flushing, s.idleFlushDue = true, protocol.Never
@@ -75,6 +72,17 @@ func (s *shard) plan(effects *recovery.Effects) bool {
 		s.timer.Reset(deadline - s.now)
 	}
 	return false
+}
+
+// flushInline flushes within the step, if that is quick.
+func (s *shard) flushInline() bool {
+	if s.flushing || s.store.FlushBlocks() || s.store.End()-s.flushed > inlineFlushBytes {
+		return false
+	}
+	s.idleFlushDue = protocol.Never
+	position, _ := s.store.Flush() // a failure latches
+	s.noteFlushed(position)
+	return true
 }
 
 func (s *shard) noteFlushed(position record.Position) {
@@ -93,7 +101,7 @@ func (s *shard) flushInBackground() {
 			return
 		case <-s.flushWanted:
 		}
-		if backToBack || s.held.Load() > 1 {
+		if backToBack || s.crowded() {
 			gather()
 		}
 		s.flushSince.Store(int64(clock.Now()))
