@@ -55,14 +55,17 @@ func (l *link) fill() error {
 	space := l.reader.Space()
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	for eager := l.spins; l.closed || len(l.arrived) == 0; eager = false {
+	for eager := l.spins; l.closed || len(l.arrived) == 0; {
 		if l.closed {
 			return transport.ErrClosed
 		}
 		if l.salvaged {
 			return l.failure
 		}
+		// A send's completion usually comes just before the answer, and so does not end the spinning.
+		done := l.requestsDone
 		l.await(eager)
+		eager = eager && l.requestsDone != done
 	}
 	filled, used := 0, 0
 	for ; used < len(l.arrived); used++ {

@@ -170,7 +170,7 @@ func (t *Transport) MTU() int {
 	return state.MTUBytes
 }
 
-// Stats counts the work of the links; heartbeats add only to the bytes.
+// Stats counts the work of the links; heartbeats add only to the bytes. Doorbells are those for sends.
 // ReceiverNotReady is the port's count since Open, whichever process caused it.
 func (t *Transport) Stats() transport.Stats {
 	return transport.Stats{

@@ -86,6 +86,30 @@ func factory(mixed bool) conformance.Factory {
 
 func TestRDMAConformance(t *testing.T) { conformance.Run(t, factory(true)) }
 
+// Every other test wants this count to stay 0, which means something only if it can rise.
+func TestRDMAASendWithoutAReceiveIsCounted(t *testing.T) {
+	opened, err := Open(testOptions())
+	must(t, err)
+	defer opened.Close()
+	pair, err := opened.device.NewQueuePair(cgo.Config{Port: opened.Port(), SendDepth: 1, ReceiveDepth: 1})
+	must(t, err)
+	defer pair.Close()
+	port, err := opened.device.Port(opened.Port())
+	must(t, err)
+	must(t, pair.Connect(cgo.Path{RemoteNumber: pair.Number(), MTUBytes: port.MTUBytes, LID: port.LID,
+		Global: port.LID == 0 || port.NeedsGlobal, GID: opened.gid.Address.As16(), GIDIndex: opened.gid.Index}))
+	must(t, pair.Post([]cgo.Work{{Op: cgo.Send, Signalled: true}}))
+	for err == nil {
+		_, err = pair.Wait(0)
+	}
+	// The kernel keeps its last reading of the counters for 10 ms.
+	for deadline := time.Now().Add(10 * time.Second); opened.Stats().ReceiverNotReady == 0; time.Sleep(time.Millisecond) {
+		if time.Now().After(deadline) {
+			t.Fatalf("nothing was counted after: %v", err)
+		}
+	}
+}
+
 func TestRDMAHotPathAllocatesNothing(t *testing.T) { conformance.RunAllocations(t, factory(true)) }
 
 func BenchmarkLink(b *testing.B) { conformance.Benchmark(b, factory(false)) }

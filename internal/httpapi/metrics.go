@@ -10,8 +10,9 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/healkv/heal/internal/kv"
 	"golang.org/x/sys/unix"
+
+	"github.com/healkv/heal/internal/kv"
 )
 
 func (p *page) node(i kv.Info) {
@@ -76,8 +77,8 @@ func (p *page) counters(n kv.Counters) {
 	count("peer_sent_bytes", "Bytes sent to peers.", n.BytesSent)
 	count("peer_received_bytes", "Bytes received from peers.", n.BytesReceived)
 	count("peer_sends", "SEND work requests, or write system calls on TCP.", n.Sends)
-	count("rdma_doorbells", "Doorbells rung.", n.Doorbells)
-	count("rdma_cgo_calls", "Calls into libibverbs.", n.CgoCalls)
+	count("rdma_doorbells", "Doorbells rung for sends.", n.Doorbells)
+	count("rdma_cgo_calls", "Calls into C.", n.CgoCalls)
 	count("rdma_receiver_not_ready", "Sends that found no receive buffer.", n.ReceiverNotReady)
 }
 
