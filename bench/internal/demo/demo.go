@@ -118,7 +118,7 @@ func (d Demo) play(ctx context.Context, h *system.Local, w *workload.Workload) (
 		return s, err
 	}
 	s.restarted = run.Now()
-	info, took, err := h.Recover(ctx, s.victim-1)
+	info, took, err := h.Recover(ctx, s.victim-1, 0)
 	if err != nil {
 		return s, err
 	}

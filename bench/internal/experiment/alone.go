@@ -60,7 +60,7 @@ func (l Lab) falseRemovalRow(ctx context.Context) ([]line, error) {
 }
 
 func (l Lab) batchingRow(ctx context.Context) ([]line, error) {
-	before, after, err := l.saturate(ctx, config.MediumEmulated, load.Options{Clients: 12, Pipeline: 256, Duration: size(l, 5*time.Second, time.Second)})
+	before, after, err := l.saturate(ctx, config.MediumEmulated, load.Options{Clients: 12, Pipeline: 256, Duration: size(l, 20*time.Second, time.Second)})
 	per := func(a, b uint64) float64 { return ratio(int64(a), int64(b)) }
 	writes, batch := after.Writes-before.Writes, per(after.MessagesSent-before.MessagesSent, after.Sends-before.Sends)
 	if after.Doorbells == 0 {
@@ -70,7 +70,7 @@ func (l Lab) batchingRow(ctx context.Context) ([]line, error) {
 	return []line{
 		{"messages per SEND", report.Number(batch), "at least 16", batch >= 16},
 		{"cgo calls per write, all nodes together", report.Number(calls), "at most 0.25", calls <= 0.25},
-		{"doorbells per write, all nodes together", report.Number(doorbells), "at most 0.25", doorbells <= 0.25},
+		{"doorbells for sends per write, all nodes together", report.Number(doorbells), "at most 0.25", doorbells <= 0.25},
 		{"receiver-not-ready retries", fmt.Sprint(after.ReceiverNotReady), "0", after.ReceiverNotReady == 0},
 	}, err
 }

@@ -34,7 +34,7 @@ func (l Lab) withFailure(ctx context.Context, h *system.Local, w *workload.Workl
 	if err := clock.Sleep(ctx, o.Duration/10); err != nil {
 		return nil, err
 	}
-	if _, _, err := h.Recover(ctx, victim); err != nil {
+	if _, _, err := h.Recover(ctx, victim, recoveryPause); err != nil {
 		return nil, err
 	}
 	result, err := run.Wait()

@@ -14,6 +14,9 @@ import (
 	"github.com/healkv/heal/internal/kv"
 )
 
+// The node times its own recovery, so there is no need to ask it often.
+const recoveryPause = 50 * time.Millisecond
+
 // outage is one node's absence and return.
 type outage struct {
 	kv.Recovery
@@ -54,7 +57,7 @@ func (l Lab) outage(ctx context.Context, h *system.Local, meanwhile func() error
 				o.missed = missed
 			}
 		}
-		info, _, err := h.Recover(ctx, victim-1)
+		info, _, err := h.Recover(ctx, victim-1, recoveryPause)
 		if err != nil {
 			return o, err
 		}

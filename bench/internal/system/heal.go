@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/healkv/heal/bench/internal/load"
+	"github.com/healkv/heal/internal/clock"
 	"github.com/healkv/heal/internal/cluster"
 	"github.com/healkv/heal/internal/config"
 	"github.com/healkv/heal/internal/kv"
@@ -136,12 +137,16 @@ func (h *Local) Settle(ctx context.Context) error {
 }
 
 // Recover restarts a node, and returns its INFO once it is online again, and how long that took.
-func (h *Local) Recover(ctx context.Context, i int) (info kv.Info, took time.Duration, err error) {
+// It pauses between its questions, which take the CPU from the recovery.
+func (h *Local) Recover(ctx context.Context, i int, pause time.Duration) (info kv.Info, took time.Duration, err error) {
 	started, err := h.Restart(i)
 	if err != nil {
 		return info, 0, err
 	}
 	err = poll(ctx, func(ctx context.Context) error {
+		if err := clock.Sleep(ctx, pause); err != nil {
+			return err
+		}
 		if crashed := h.Crashed(); crashed != nil {
 			return fmt.Errorf("%w: %w", errEnded, crashed)
 		}
