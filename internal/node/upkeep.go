@@ -46,7 +46,7 @@ func newUpkeep() upkeep {
 // plan does or schedules what a step has left to do, and reports whether it flushed.
 func (s *shard) plan(effects *recovery.Effects) bool {
 	end := s.store.End()
-	s.store.Hurry(s.life.node.serving.Load() == nil)
+	s.store.Hurry(s.life.node.serving.Load() == nil, s.replica.Status().TotalKeys)
 	if s.store.Maintain(effects.Horizon) || effects.More {
 		s.volume.work.Raise()
 	}

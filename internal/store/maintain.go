@@ -9,12 +9,13 @@ import (
 const (
 	// loadSliceEntries is how much of the snapshot one Maintain brings into memory.
 	loadSliceEntries = 8192
-	// A store in a hurry still loads so many entries, which costs less than searching for a catch-up's keys.
-	hurriedLoadEntries = 2 << 20
+	// Loading so many entries costs about as much as searching the snapshot for one key.
+	entriesPerSearch = 6
 )
 
 // Hurry puts off, while on is set, the upkeep that would compete with a recovery for the CPU.
-func (s *Store) Hurry(on bool) { s.hurried = on }
+// The index is still loaded if that is cheaper than searching the snapshot for the expected keys.
+func (s *Store) Hurry(on bool, expectedKeys int64) { s.hurried, s.expected = on, expectedKeys }
 
 // Maintain does a slice of upkeep, and reports whether there is more to do right away. It never
 // waits for I/O. The cleaner touches only segments that lie wholly at or before horizon.
@@ -39,7 +40,7 @@ func (s *Store) Maintain(horizon record.Position) (more bool) {
 }
 
 func (s *Store) load() (more bool) {
-	if !s.index.Loading() || s.hurried && s.index.Unloaded() > hurriedLoadEntries {
+	if !s.index.Loading() || s.hurried && int64(s.index.Unloaded()/entriesPerSearch) >= s.expected {
 		return false
 	}
 	slice := loadSliceEntries

@@ -189,7 +189,7 @@ func (m *model) step() {
 
 func (m *model) maintain() {
 	before := m.s.End()
-	m.s.Hurry(m.rng.IntN(4) == 0)
+	m.s.Hurry(m.rng.IntN(4) == 0, m.rng.Int64N(8))
 	m.s.Maintain(m.horizon)
 	for _, key := range slices.Sorted(maps.Keys(m.table)) {
 		if !m.table[key].Tombstone || m.s.Lookup([]byte(key), new(record.Stored)) {

@@ -44,6 +44,7 @@ type Store struct {
 	mover     mover
 	space     space
 	jobs      jobs
+	expected  int64 // keys that a hurried recovery brings
 	hurried   bool
 	closed    bool
 	stopTimer func()

@@ -174,16 +174,35 @@ func TestAHurryPutsSnapshotsOffButBoundsTheReplay(t *testing.T) {
 		wantFilled(t, again, int(s.Len()))
 		return report.Replayed
 	}
-	s.Hurry(true)
+	s.Hurry(true, 0)
 	if fill(t, s, 500); replayed() != 500 {
 		t.Errorf("a snapshot was written: a restart replays %d records", replayed())
 	}
 	if fill(t, s, 5000); replayed() > hurriedSnapshots*100 {
 		t.Errorf("a restart replays %d records", replayed())
 	}
-	s.Hurry(false)
+	s.Hurry(false, 0)
 	if settle(t, s); replayed() > 100 {
 		t.Errorf("after the hurry a restart replays %d records", replayed())
+	}
+}
+
+func TestAHurryLoadsTheIndexOnlyForALargeCatchUp(t *testing.T) {
+	fs := memfs.New()
+	s := mustOpen(t, inMemory(fs))
+	fill(t, s, 600)
+	must(t, s.Close())
+	for expected, loads := range map[int64]bool{0: false, 10: false, 300: true} {
+		s = mustOpen(t, inMemory(fs.Clone()))
+		s.Hurry(true, expected)
+		if settle(t, s); s.index.Loading() == loads {
+			t.Errorf("with %d keys expected: loaded %v", expected, !loads)
+		}
+		wantFilled(t, s, 600)
+		s.Hurry(false, expected)
+		if settle(t, s); s.index.Loading() {
+			t.Errorf("with %d keys expected: not loaded after the hurry", expected)
+		}
 	}
 }
 
