@@ -17,7 +17,7 @@ demo-rdma: build
 	hack/demo-rdma
 
 test:
-	@hack/setup build test interop
+	@hack/setup build test interop peers
 	CGO_ENABLED=1 go test -race -timeout 15m -tags verbs,system,interop ./...
 	@# The race detector would only slow the exhaustive checker, and itself allocates.
 	go test ./internal/explore ./internal/resp
