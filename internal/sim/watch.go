@@ -55,7 +55,11 @@ func (l *watchedLog) Append(r *record.Record, valid bool) record.Position {
 }
 
 func (l *watchedLog) Validate(key []byte) {
-	if s, found := l.shard, l.current(key); found != nil && !l.stopping && l.fault() == nil {
+	s, found := l.shard, l.current(key)
+	if found == nil && l.fault() == nil {
+		s.w.failf("%v validates %s, which has no record", s, key)
+	}
+	if found != nil && !l.stopping && l.fault() == nil {
 		if s.w.trace != nil {
 			s.w.logf("%v validates %s", s, describeRecord(&found.Record))
 		}

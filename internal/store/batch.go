@@ -89,7 +89,7 @@ func (s *Store) readGroup(group []*kv.Op) (done int) {
 		list.prefetch(ref(refs[done+framesAhead]))
 		op, r := group[done], ref(refs[done])
 		state := r.state()
-		if state != Invalid && r != 0 {
+		if r != 0 {
 			g := list.numbered(r.segment())
 			if g == nil {
 				break
@@ -98,7 +98,7 @@ func (s *Store) readGroup(group []*kv.Op) (done int) {
 			if f == nil || !bytes.Equal(f.key(), op.Key) {
 				break
 			}
-			if op.Kind == kv.Get {
+			if state == Present && op.Kind == kv.Get {
 				op.Result = append(op.Result[:0], f.value()...)
 			}
 		}

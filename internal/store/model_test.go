@@ -161,7 +161,7 @@ func (m *model) step() {
 	case n < 50:
 		mark := m.bytes(1 + m.rng.IntN(100))
 		m.note(before, event{at: s.Mark(mark), mark: mark})
-	case n < 58:
+	case n < 58 && m.table[key] != nil:
 		if s.Validate([]byte(key)); s.Err() == nil {
 			delete(m.invalid, key)
 		}

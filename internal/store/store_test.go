@@ -272,6 +272,16 @@ func TestFifthKeyWithOneHashIsRefused(t *testing.T) {
 	}
 }
 
+func TestAnAbsentKeyDoesNotWaitForAnotherWithItsHash(t *testing.T) {
+	s, _, err := open(inMemory(memfs.New()), 0)
+	must(t, err)
+	s.Append(&record.Record{Key: keyOf(0), Value: []byte("value")}, false)
+	reads := gets(2, keyOf)
+	if s.ReadBatch(reads); reads[0].Status != kv.TryAgain || reads[1].Status != kv.OK || reads[1].Found {
+		t.Fatalf("the invalid key reads as %+v, and the absent one as %+v", reads[0], reads[1])
+	}
+}
+
 func TestClosedStoreRefuses(t *testing.T) {
 	s := mustOpen(t, Options{Dir: t.TempDir(), SegmentBytes: 4096})
 	end := put(s, keyOf(1), "value")
