@@ -56,7 +56,9 @@ type Replica struct {
 	began  time.Duration
 	// wholeAt ends the mark that made the log whole in this incarnation.
 	wholeAt record.Position
-	endOwed bool
+	// removalAt ends the latest mark that may have dropped a participant.
+	removalAt record.Position
+	endOwed   bool
 	// watching is set by this incarnation's first settlement. Earlier announcements are
 	// hearsay, from which no complete Missed_updates can start.
 	watching bool
@@ -73,12 +75,6 @@ type Replica struct {
 	markCopy []byte
 	keys     [][]byte
 	rulings  []ruling
-}
-
-// earlyFrame is a shadow's latest question, from an epoch that has not reached this node.
-type earlyFrame struct {
-	sender uint8
-	bytes  []byte
 }
 
 // NewReplica takes over a log, which is durable up to flushed.
@@ -120,18 +116,17 @@ func (r *Replica) Install(m *view.Membership) {
 	default:
 		r.settle(r.core.TakeSettlement())
 		r.followMembership(m)
+		removal := slices.ContainsFunc(r.mark.membership.Participants, func(p view.Participant) bool { return !m.Holds(p.ID, p.Incarnation) })
 		r.mark.membership, r.streams = m, nil
-		r.writeMark()
+		if end := r.writeMark(); removal {
+			r.removalAt = end
+		}
 		r.core.Install(m)
 	}
 	if r.catchUp != nil {
 		r.resume()
 	}
-	early := r.early
-	r.early = nil
-	for _, frame := range early {
-		_ = r.ReceiveBulk(frame.bytes) // a malformed one is as good as lost
-	}
+	r.receiveEarly()
 }
 
 func (r *Replica) admit(m *view.Membership, self *view.Participant) {
@@ -144,7 +139,7 @@ func (r *Replica) admit(m *view.Membership, self *view.Participant) {
 		r.coldStart = &coldStart{cursor: r.mark.settled, end: r.log.End()}
 	}
 	r.mark.membership = m
-	r.writeMark()
+	r.removalAt = r.writeMark()
 	r.core = protocol.New(r.config.Config, r.log, m, r.mark.floor, r.flushed, r.now)
 }
 
@@ -202,8 +197,7 @@ func (r *Replica) ReceiveBulk(frame []byte) error {
 	}
 	m := r.mark.membership
 	if h.epoch > m.Epoch && (h.kind == startMessage || h.kind == requestMessage) {
-		r.early = slices.DeleteFunc(r.early, func(f earlyFrame) bool { return f.sender == h.sender })
-		r.early = append(r.early, earlyFrame{h.sender, slices.Clone(frame)})
+		r.keepEarly(h.sender, frame)
 	}
 	if h.epoch != m.Epoch || m.Find(h.sender) == nil {
 		return nil
@@ -212,6 +206,10 @@ func (r *Replica) ReceiveBulk(frame []byte) error {
 	switch {
 	case h.kind < startMessage || h.kind > endMessage:
 		body.Fail()
+	case h.kind == startMessage && member && r.flushed < r.removalAt:
+		// The answer may make the shadow empty its log, so no rebuilt CM may still take it for a member.
+		r.core.Require(r.removalAt)
+		r.keepEarly(h.sender, frame)
 	case h.kind == startMessage && member:
 		r.onStart(h, &body)
 	case h.kind == requestMessage && member:
@@ -240,8 +238,12 @@ func (r *Replica) Reconnected(node uint8) {
 
 // Flushed says that the log is durable up to position.
 func (r *Replica) Flushed(position record.Position) {
+	removed := r.flushed < r.removalAt && r.removalAt <= position
 	if r.flushed = max(r.flushed, position); r.core != nil {
 		r.core.Flushed(position)
+	}
+	if removed {
+		r.receiveEarly()
 	}
 }
 

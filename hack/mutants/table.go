@@ -100,6 +100,8 @@ var mutants = []mutant{
 		{"protocol/coordinator.go", "c.replays = replaysUnflushed", ""}}},
 	{"half-copy-kept", "TestShardsDoNotTakeTurnsAtNeedingAWipe", []edit{
 		{"internal/membership/agent.go", " || len(a.needWipe) > 0 && a.report.Standings[shard].Lineage == 0", ""}}},
+	{"removal-not-flushed", "TestANodeIsEmptiedOnlyOnceItsRemovalIsDurable", []edit{
+		{"recovery/replica.go", "member && r.flushed < r.removalAt:", "member && r.flushed < 0:"}}},
 	{"condemned-witness", "TestTwoAreTakenOutAndTheThirdDies", []edit{
 		{"internal/membership/change.go", "process.condemned != q.Incarnation", "true"}}},
 	{"no-epoch-check", "TestNoFrameCountsInAnotherEpoch", []edit{

@@ -174,6 +174,25 @@ func TestALostCMDirectoryLosesNothing(t *testing.T) {
 	}
 }
 
+// A state rebuilt from the epoch before the removal would wait for the data of a node that has emptied itself.
+func TestANodeIsEmptiedOnlyOnceItsRemovalIsDurable(t *testing.T) {
+	for _, model := range allModels {
+		config := cluster(model, 2)
+		config.fullRecovery = true
+		play(t, config, func(s script) {
+			s.do(1, "SET k 1", "OK")
+			s.rest()
+			s.away(2)
+			s.machine(2).start()
+			s.await("node 2 is empty", func() bool { return s.records(2) == 0 })
+			s.loseCMDirectory(nil, 0)
+			s.cutAllPower()
+			s.rest()
+			s.everyone("GET k", "1")
+		})
+	}
+}
+
 func TestAnOldCopyOfTheCMDirectoryLosesNothing(t *testing.T) {
 	play(t, cluster(protocol.Synch, 3), func(s script) {
 		old := s.cm.stored
