@@ -1,7 +1,7 @@
 package recovery
 
 // A mark is the cores' own state, kept in the log. An older one only makes the next
-// recovery do more, so it gets no flush of its own unless an answer depends on it.
+// recovery do more, unless it lacks a removal or a new lineage: only those get a flush of their own.
 //
 //	format(1) lineage(4) gap(1) whole_until(8) settled(8) floor(8)
 //	count(1) { node(1) lineage(4) position(8) }                      announcements

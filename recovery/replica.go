@@ -119,7 +119,9 @@ func (r *Replica) Install(m *view.Membership) {
 		removal := slices.ContainsFunc(r.mark.membership.Participants, func(p view.Participant) bool { return !m.Holds(p.ID, p.Incarnation) })
 		r.mark.membership, r.streams = m, nil
 		if end := r.writeMark(); removal {
+			// No write may count as durable without the removed node while a rebuilt CM could take it for a member.
 			r.removalAt = end
+			r.core.Require(end)
 		}
 		r.core.Install(m)
 	}
@@ -207,9 +209,7 @@ func (r *Replica) ReceiveBulk(frame []byte) error {
 	case h.kind < startMessage || h.kind > endMessage:
 		body.Fail()
 	case h.kind == startMessage && member && r.flushed < r.removalAt:
-		// The answer may make the shadow empty its log, so no rebuilt CM may still take it for a member.
-		r.core.Require(r.removalAt)
-		r.keepEarly(h.sender, frame)
+		r.keepEarly(h.sender, frame) // the answer may make the shadow empty its log
 	case h.kind == startMessage && member:
 		r.onStart(h, &body)
 	case h.kind == requestMessage && member:

@@ -100,7 +100,9 @@ var mutants = []mutant{
 		{"protocol/coordinator.go", "c.replays = replaysUnflushed", ""}}},
 	{"half-copy-kept", "TestShardsDoNotTakeTurnsAtNeedingAWipe", []edit{
 		{"internal/membership/agent.go", " || len(a.needWipe) > 0 && a.report.Standings[shard].Lineage == 0", ""}}},
-	{"removal-not-flushed", "TestANodeIsEmptiedOnlyOnceItsRemovalIsDurable", []edit{
+	{"removal-not-flushed", "TestAWriteThatWaitedForARemovalSurvivesALostCMDirectory", []edit{
+		{"recovery/replica.go", "r.core.Require(end)", ""}}},
+	{"wipe-before-removal", "TestANodeIsEmptiedOnlyOnceItsRemovalIsDurable", []edit{
 		{"recovery/replica.go", "member && r.flushed < r.removalAt:", "member && r.flushed < 0:"}}},
 	{"condemned-witness", "TestTwoAreTakenOutAndTheThirdDies", []edit{
 		{"internal/membership/change.go", "process.condemned != q.Incarnation", "true"}}},

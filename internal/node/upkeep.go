@@ -18,7 +18,7 @@ import (
 const (
 	// inlineFlushBytes is the most that a step flushes itself, on a medium that does not block.
 	inlineFlushBytes = 64 << 10
-	// idleFlushDelay bounds the wait of marks, which no answer waits for.
+	// idleFlushDelay bounds the wait of the marks that no answer waits for.
 	idleFlushDelay = 200 * time.Millisecond
 )
 

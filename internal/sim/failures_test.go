@@ -174,6 +174,33 @@ func TestALostCMDirectoryLosesNothing(t *testing.T) {
 	}
 }
 
+// A state rebuilt from the epoch before the removal would let the removed node restart the cluster alone.
+func TestAWriteThatWaitedForARemovalSurvivesALostCMDirectory(t *testing.T) {
+	for _, model := range allModels {
+		config := cluster(model, 2)
+		config.minReplicas = 1
+		play(t, config, func(s script) {
+			s.do(1, "SET k 1", "OK")
+			s.rest()
+			s.machine(2).cutPower()
+			s.do(1, "SET k 2", "OK")
+			s.run(moment) // for the models that flush later
+			s.cutAllPower()
+			s.loseCMDirectory(nil, 0)
+			s.machine(1).start()
+			s.machine(2).start()
+			s.holdFlushes(1)
+			s.lose(1, 2, "")
+			s.await("a cold start begins", func() bool { return s.cm.stored != nil && !s.cm.stored.With(view.Restarting).Empty() })
+			s.machine(1).kill()
+			s.heal()
+			s.run(4 * s.coldStartWait)
+			s.rest()
+			s.everyone("GET k", "2")
+		})
+	}
+}
+
 // A state rebuilt from the epoch before the removal would wait for the data of a node that has emptied itself.
 func TestANodeIsEmptiedOnlyOnceItsRemovalIsDurable(t *testing.T) {
 	for _, model := range allModels {
@@ -182,8 +209,12 @@ func TestANodeIsEmptiedOnlyOnceItsRemovalIsDurable(t *testing.T) {
 		play(t, config, func(s script) {
 			s.do(1, "SET k 1", "OK")
 			s.rest()
+			s.holdFlushes(1)
 			s.away(2)
 			s.machine(2).start()
+			s.run(2 * leavePatience)
+			s.require(s.records(2) > 0, "node 2 is empty, and no log shows its removal")
+			s.heal()
 			s.await("node 2 is empty", func() bool { return s.records(2) == 0 })
 			s.loseCMDirectory(nil, 0)
 			s.cutAllPower()

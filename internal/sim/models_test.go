@@ -164,7 +164,7 @@ func TestIncrementsAddUpWhileNodesDie(t *testing.T) {
 			var stop bool
 			clients := []*[]*operation{s.hammer(1, "INCRBY k 1", &stop), s.hammer(2, "INCRBY k 1", &stop), s.hammer(3, "INCRBY k 1", &stop)}
 			for node := range uint8(3) {
-				s.run(moment)
+				s.run(2 * moment)
 				s.away(node + 1)
 				s.back(node+1, view.Member)
 			}
