@@ -32,7 +32,7 @@ func (s *shard) flushInBackground() {
 			gather()
 		}
 		s.flushSince.Store(int64(clock.Now()))
-		position, _ := s.store.Load().Flush() // a failure latches
+		position, _ := s.store.Load().Sync() // a failure latches
 		s.flushSince.Store(0)
 		s.step(func() { s.driver.Flushed(position) })
 	}

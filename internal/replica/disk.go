@@ -33,6 +33,7 @@ type Store interface {
 	kv.Log
 	// Read answers reads from any thread, and leaves those that must wait for their key with kv.TryAgain.
 	Read(reads []*kv.Op)
+	WriteOut()
 	Flush() (kv.Position, error)
 	FlushBlocks() bool
 	Maintain(cleanLimit kv.Position) (more bool)

@@ -27,7 +27,7 @@ type ShardHost interface {
 	Send(frames []protocol.Frame, bulk bool)
 	// Answer passes each request on to its Owner.
 	Answer(done []*protocol.Request)
-	// Flush calls Store.Flush beside the steps, and gives its result to Flushed.
+	// Flush makes durable, beside the steps, what has been written out, and gives its result to Flushed.
 	Flush()
 }
 
@@ -183,6 +183,7 @@ func (s *Shard) submit(requests []*protocol.Request) {
 // drain sends first and flushes after, and reports whether that flush has made more effects.
 func (s *Shard) drain() bool {
 	effects := s.core.Drain(s.leased)
+	s.store.WriteOut()
 	if s.store.Err() != nil {
 		s.failed = true
 		s.answer(effects.Done)

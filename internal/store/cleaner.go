@@ -193,6 +193,7 @@ func (s *Store) carry(c *found) (done bool) {
 func (s *Store) cleanHole(g *segment) (size int, ok bool) {
 	c := &s.cleaner
 	if c.hole == nil {
+		g.reusable = false
 		c.hole = s.takeHole(g.holeAt(c.offset, g.used))
 	}
 	h := c.hole

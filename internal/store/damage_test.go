@@ -168,7 +168,7 @@ func TestTruncationUnderARunningStoreIsDamageNotSIGBUS(t *testing.T) {
 		"Append":    func(s *Store) { put(s, []byte("new"), "") },
 		"Mark":      func(s *Store) { s.Mark([]byte("mark")) },
 		"Since":     func(s *Store) { s.Since(0, func([]byte, kv.Position) bool { return true }) },
-		"Scan":      func(s *Store) { s.Scan(0, func(*kv.Stored) bool { return true }) },
+		"Scan":      func(s *Store) { s.ReadKeys(0, func(*kv.Stored) bool { return true }) },
 		"Flush":     func(s *Store) { _, _ = s.Flush() },
 		"Close":     func(s *Store) { s.Close() },
 	} {
@@ -205,6 +205,7 @@ func TestScrubFindsDamageThatNobodyReads(t *testing.T) {
 	s := mustOpen(t, Options{Dir: t.TempDir(), SegmentBytes: 64 << 10, Wake: woken.Raise})
 	defer s.Close()
 	put(s, keyOf(1), "value")
+	s.WriteOut()
 	f, err := os.OpenFile(s.active.path(), os.O_WRONLY, 0)
 	require.NoError(t, err)
 	_, err = f.WriteAt([]byte("X"), headerBytes+frameHeaderBytes)

@@ -153,6 +153,22 @@ type mapping struct {
 	place *place
 	id    vfs.FileID
 	name  atomic.Pointer[string]
+	// editor is nil but on `file`, for a segment that is or will be the open one.
+	editor vfs.Editor
+	// reusable is set if the file was made as a segment by this store, and has shown no damage. recycled is set once it has been reused.
+	reusable, recycled bool
+}
+
+func (m *mapping) closeEditor() {
+	if m.editor != nil {
+		_ = m.editor.Close() // a write that failed shows in the flush
+		m.editor = nil
+	}
+}
+
+func (m *mapping) close() {
+	m.closeEditor()
+	m.Close()
 }
 
 func (m *mapping) path() string { return *m.name.Load() }
@@ -198,7 +214,7 @@ func explainMapping(err error) error {
 }
 
 // allocate makes a future segment, under a temporary name. It leaves that share of the reserves.
-func (d *disk) allocate(size int, warm bool, keep share) (*mapping, error) {
+func (d *disk) allocate(size int, warm vfs.Warmth, keep share) (*mapping, error) {
 	if err := d.counted.allow(1, keep); err != nil {
 		return nil, err
 	}
@@ -214,14 +230,29 @@ func (d *disk) allocate(size int, warm bool, keep share) (*mapping, error) {
 	if err != nil {
 		return nil, explainMapping(err)
 	}
-	return d.track(d.hot, path, r), nil
+	m := d.track(d.hot, path, r)
+	if err := d.edit(m); err != nil {
+		d.unmap(m)
+		_ = d.hot.Remove(path) // or else the next Open does
+		return nil, err
+	}
+	m.reusable = true
+	return m, nil
+}
+
+// edit gives a future segment its editor, if the medium wants one.
+func (d *disk) edit(m *mapping) (err error) {
+	if d.medium == pmem.File {
+		m.editor, err = m.place.Edit(m.path(), m.id)
+	}
+	return err
 }
 
 func (d *disk) unmap(m *mapping) {
 	d.mu.Lock()
 	delete(d.mappings, m)
 	d.mu.Unlock()
-	m.Close()
+	m.close()
 	d.counted.add(-1)
 }
 
@@ -229,7 +260,7 @@ func (d *disk) unmapAll() {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	for m := range d.mappings {
-		m.Close()
+		m.close()
 	}
 	d.counted.add(-int64(len(d.mappings)))
 	clear(d.mappings)

@@ -14,9 +14,15 @@ type flusher struct {
 	offset  int
 }
 
-// Flush makes durable all that was appended before the call, and returns how far
-// the log is durable. Once the store has a fault, it flushes nothing and returns that.
+// Flush is WriteOut and Sync. It is the owner's.
 func (s *Store) Flush() (kv.Position, error) {
+	s.WriteOut()
+	return s.Sync()
+}
+
+// Sync makes durable all that was written out before the call, and returns how far the log is
+// durable. Once the store has a fault, it flushes nothing and returns that. Any goroutine may call it.
+func (s *Store) Sync() (kv.Position, error) {
 	s.flushMu.Lock()
 	defer s.flushMu.Unlock()
 	if s.fault.Load() == nil {
@@ -27,7 +33,7 @@ func (s *Store) Flush() (kv.Position, error) {
 
 func (s *Store) flush() {
 	defer s.guard(debug.SetPanicOnFault(true))
-	if err := s.flushTo(s.End()); err != nil {
+	if err := s.flushTo(kv.Position(s.written.Load())); err != nil {
 		s.fail(s.flusher.segment.flushFailed(err))
 	}
 }
@@ -53,9 +59,10 @@ func (s *Store) flushTo(end kv.Position) error {
 		invariant.Failf("the log ends at %d, but is durable up to %d", end, flushed)
 	}
 	if offset := g.offset(end); offset > f.offset {
-		if err := g.Flush(f.offset, offset); err != nil {
+		if err := g.flushFrames(f.offset, offset); err != nil {
 			return err
 		}
+		s.usualFlush.Add((int64(offset-f.offset) - s.usualFlush.Load()) / 8)
 		f.offset = offset
 		// The header only tells damage from a torn tail, and is not worth a second wait
 		// for a disk. It outlives the process as it is, and the marks stand in for it.
@@ -70,13 +77,21 @@ func (s *Store) flushTo(end kv.Position) error {
 	return nil
 }
 
+// flushFrames includes the end mark.
+func (g *segment) flushFrames(from, to int) error {
+	if g.recycled {
+		to = g.endMark(to)
+	}
+	return g.Flush(from, to)
+}
+
 // seal moves the flusher on to the next segment. The seal goes last, because it
 // vouches both for the frames before it and for the next segment's existence.
 func (s *Store) seal() error {
 	g := s.flusher.segment
 	next := g.next.Load()
 	if g.used > s.flusher.offset {
-		if err := g.Flush(s.flusher.offset, g.used); err != nil {
+		if err := g.flushFrames(s.flusher.offset, g.used); err != nil {
 			return err
 		}
 	}

@@ -3,6 +3,7 @@ package store
 import (
 	"errors"
 	"hash/crc32"
+	"math"
 	"os"
 	"path/filepath"
 	"testing"
@@ -77,7 +78,7 @@ func FuzzOpen(f *testing.F) {
 					t.Fatalf("key %d reads as %q, state %d", k, value, state)
 				}
 			}
-			s.Scan(0, func(*kv.Stored) bool { return true })
+			s.Range(0, math.MaxUint64, func(*kv.Placed) bool { return true })
 			s.Since(0, func([]byte, kv.Position) bool { return true })
 			for k := range 200 {
 				put(s, keyOf(k%20), valueOf(k))

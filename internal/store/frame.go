@@ -139,11 +139,17 @@ func shapeOf(flags shape, r *kv.Record, twin uint64, replaced int) shape {
 		shape(len(r.Value))<<valueShift | shape(replaced)<<replacedShift
 }
 
-// encode fills f, which is zeros of the right size.
-func (f frame) encode(h shape, r *kv.Record, salt uint32) {
+// encodeHeader leaves out the checksum.
+func (f frame) encodeHeader(h shape, r *kv.Record) {
 	le.PutUint32(f[4:], r.Timestamp.Incarnation)
 	le.PutUint64(f[8:], uint64(h))
 	le.PutUint64(f[16:], r.Timestamp.Version)
+}
+
+// encode fills f, which has the right size.
+func (f frame) encode(h shape, r *kv.Record, salt uint32) {
+	le.PutUint64(f[len(f)-alignment:], 0) // the padding
+	f.encodeHeader(h, r)
 	copy(f[frameHeaderBytes:], r.Key)
 	copy(f[frameHeaderBytes+len(r.Key):], r.Value)
 	le.PutUint32(f, cpu.CRC32C(salt, f[4:]))

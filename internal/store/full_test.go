@@ -37,7 +37,7 @@ func (underQuota) Space(string) (vfs.Space, error) {
 }
 func (q underQuota) Extend(path string, n int64) error { return quota(q.FS.Extend(path, n)) }
 
-func (q underQuota) Allocate(path string, size int, warm bool) (vfs.Region, error) {
+func (q underQuota) Allocate(path string, size int, warm vfs.Warmth) (vfs.Region, error) {
 	r, err := q.FS.Allocate(path, size, warm)
 	return r, quota(err)
 }

@@ -238,6 +238,7 @@ func TestAWideHoleCostsItsCurrentRecordsAndNoMark(t *testing.T) {
 	for i := 10; i < 30; i++ {
 		put(s, keyOf(i), valueOf(i))
 	}
+	s.WriteOut()
 	_, from, _ := frameOf(t, s, keyOf(8))
 	_, to, _ := frameOf(t, s, keyOf(13))
 	clear(s.active.data[from:to])
@@ -280,7 +281,6 @@ func TestEveryReaderWakesTheOwnerForDamage(t *testing.T) {
 	for name, meet := range map[string]func(*Store){
 		"ReadBatch": func(s *Store) { s.ReadBatch([]*kv.Op{{Key: keyOf(1)}}) },
 		"ReadKeys":  func(s *Store) { s.ReadKeys(0, all) },
-		"Scan":      func(s *Store) { s.Scan(0, all) },
 		"Lookup":    func(s *Store) { s.Lookup(keyOf(1), new(kv.Stored)) },
 		"Range":     func(s *Store) { ranged(s, 0, math.MaxUint64) },
 		"Since":     func(s *Store) { s.Since(0, everyKey) },
@@ -334,6 +334,7 @@ func TestDamageToAnInvalidRecordIsMendedByOpeningAgain(t *testing.T) {
 	fs := memfs.New()
 	s := filled(t, inMemory(fs), 3)
 	s.Append(&kv.Record{Key: keyOf(1), Value: []byte("under way")}, false)
+	s.WriteOut()
 	ruin(t, fs, s, keyOf(1))
 	s.Lookup(keyOf(1), new(kv.Stored))
 	var unsettled *UnsettledDamageError

@@ -56,7 +56,12 @@ func (d *disk) written(files []file) (map[uint64]file, error) {
 	return segments, nil
 }
 
-func (m *mapping) body() []byte { return m.data[min(headerBytes, len(m.data)):] }
+func (m *mapping) body() []byte {
+	if m.wasRecycled() && m.tornBytes(headerBytes, len(m.data)) == 0 {
+		return nil
+	}
+	return m.data[min(headerBytes, len(m.data)):]
+}
 
 func (d *disk) sameFrames(a, b file) bool {
 	one, err := d.mapFile(a.place, a.path, false)

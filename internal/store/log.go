@@ -135,9 +135,10 @@ func (s *Store) write(h shape, r *kv.Record) (offset int, f frame) {
 		return 0, nil
 	}
 	g := s.active
-	offset = g.used
-	f = g.data[offset : offset+size]
-	f.encode(h, r, salt(g.number, offset))
+	offset, f = g.used, s.put(h, r)
+	if f == nil {
+		return 0, nil
+	}
 	g.used += size
 	s.snapshots.frames++
 	s.end.Store(uint64(g.position(g.used)))
@@ -204,6 +205,7 @@ func (s *Store) Since(from kv.Position, visit func(key []byte, at kv.Position) b
 		return false
 	}
 	defer s.guard(debug.SetPanicOnFault(true))
+	s.WriteOut() // the end of a hole is searched for in the file
 	whole := true
 	s.segments.Load().walk(from, s.End(), func(g *segment, offset int, f frame, bad *hole) bool {
 		if bad != nil {
@@ -219,13 +221,4 @@ func (s *Store) Since(from kv.Position, visit func(key []byte, at kv.Position) b
 		return true
 	})
 	return whole
-}
-
-// Scan implements kv.Log. It passes over damaged records, which Damaged then lists.
-// After a fault it ends early, so check Err before trusting that it saw everything.
-func (s *Store) Scan(cursor uint64, visit func(*kv.Stored) bool) uint64 {
-	if s.closed {
-		return 0
-	}
-	return s.ReadScan(cursor, visit)
 }

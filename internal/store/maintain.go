@@ -28,6 +28,7 @@ func (s *Store) Maintain(cleanLimit kv.Position) (more bool) {
 	}
 	defer s.guard(debug.SetPanicOnFault(true))
 	s.recent.known = false
+	s.writeOut()
 	s.collectJobs()
 	more = s.load()
 	s.takeNews()
@@ -41,7 +42,8 @@ func (s *Store) Maintain(cleanLimit kv.Position) (more bool) {
 	low := s.Low()
 	near := low || s.near()
 	more = s.clean(cleanLimit, low, near) || more
-	if s.fault.Load() == nil {
+	if s.fault.Load() == nil && s.writeOut() {
+		s.dropRecycled(near)
 		s.prepareSpare()
 		s.snapshot()
 		s.moveSealed()
@@ -99,6 +101,9 @@ func (s *Store) Close() error {
 	s.SetOnlyCopy(false)
 	lost := s.noticeLoss()
 	if s.sound() {
+		s.writeOutGuarded()
+	}
+	if s.sound() {
 		s.flush()
 	}
 	if s.sound() {
@@ -110,10 +115,11 @@ func (s *Store) Close() error {
 	if g := s.spares.ready.Swap(nil); g != nil {
 		s.retire(g.mapping, true)
 	}
+	s.dropRecycled(true)
 	err := s.Err()
 	if !lost {
 		// What cannot be removed now, the next Open removes.
-		_ = s.disk.release(append(s.retired.draining, s.retired.waiting...))
+		_ = s.disk.release(append(s.retired.draining.files, s.retired.waiting.files...))
 		s.discardDamagedRun(err)
 		s.disk.refill()
 	}

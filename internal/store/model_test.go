@@ -16,6 +16,7 @@ import (
 
 	"github.com/healkv/heal/internal/kv"
 	"github.com/healkv/heal/internal/store/memfs"
+	"github.com/healkv/heal/pmem"
 )
 
 var seeds = flag.Int("seeds", 50, "how many random histories to run")
@@ -50,6 +51,8 @@ type model struct {
 	cleanLimit kv.Position
 	version    uint64
 	reclaims   int
+	// recycledTails counts the runs that ended in a recycled segment.
+	recycledTails int
 }
 
 func newModel(t *testing.T, seed uint64) *model {
@@ -58,6 +61,10 @@ func newModel(t *testing.T, seed uint64) *model {
 	m.opts = Options{Dir: "/d", FS: m.fs, SegmentBytes: 1 << (10 + m.rng.IntN(3)), Seed: seed, HashSeed: seed}
 	if m.rng.IntN(3) == 0 {
 		m.opts.PmemDir = "/p"
+	}
+	// These are written through their mappings.
+	if m.rng.IntN(3) == 0 {
+		m.opts.Medium = pmem.DAX
 	}
 	if m.keys == 4 {
 		m.hashMask = 1 << 63
@@ -167,6 +174,10 @@ func (m *model) step() {
 		if s.Err() == nil {
 			delete(m.invalid, key)
 		}
+	case n < 61:
+		if at, err := s.Sync(); err == nil {
+			m.flushed = at
+		}
 	case n < 70:
 		if at, err := s.Flush(); err == nil {
 			m.flushed = at
@@ -253,19 +264,14 @@ func (m *model) check() {
 	}
 	wantRanges(m.t, s, m.rng, all)
 	seen := 0
-	for cursor := uint64(0); ; {
-		cursor = s.Scan(cursor, func(got *kv.Stored) bool {
-			if r := m.table[string(got.Key)]; r == nil || !sameRecord(&got.Record, r) {
-				m.t.Fatalf("Scan shows %+v, want %+v", got, r)
-			}
-			seen++
-			return seen%5 != 0
-		})
-		if cursor == 0 {
-			break
+	s.Range(0, math.MaxUint64, func(got *kv.Placed) bool {
+		if r := m.table[string(got.Key)]; r == nil || !sameRecord(&got.Record, r) {
+			m.t.Fatalf("Range shows %+v, want %+v", got, r)
 		}
-	}
-	require.Equal(m.t, len(m.table), seen, "records that Scan shows")
+		seen++
+		return true
+	})
+	require.Equal(m.t, len(m.table), seen, "records that Range shows")
 	var since []event
 	for _, e := range m.history {
 		if e.at > m.cleanLimit && e.mark == nil && !e.hidden {
@@ -299,6 +305,9 @@ func (m *model) runOnce() {
 		if _, damaged := errors.AsType[*DamageError](m.s.Err()); damaged {
 			m.t.Fatal(m.s.Err())
 		}
+		if m.s.active.recycled {
+			m.recycledTails++
+		}
 		if m.rng.IntN(4) == 0 && m.s.Close() == nil {
 			m.flushed = m.s.End()
 		}
@@ -310,7 +319,7 @@ func (m *model) runOnce() {
 }
 
 func TestCrashesKeepAFlushedPrefix(t *testing.T) {
-	reclaims := 0
+	reclaims, recycledTails := 0, 0
 	for seed := range uint64(*seeds) {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			m := newModel(t, seed)
@@ -320,10 +329,11 @@ func TestCrashesKeepAFlushedPrefix(t *testing.T) {
 			require.NoError(m.t, m.open())
 			m.check()
 			m.checkRebuild()
-			reclaims += m.reclaims
+			reclaims, recycledTails = reclaims+m.reclaims, recycledTails+m.recycledTails
 		})
 	}
 	assert.NotZero(t, reclaims, "no tombstone was ever reclaimed")
+	assert.NotZero(t, recycledTails, "no run ended in a recycled segment")
 }
 
 // checkRebuild damages the snapshot: the log alone must give the same store.

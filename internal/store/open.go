@@ -10,6 +10,7 @@ import (
 	"github.com/healkv/heal/internal/kv"
 	"github.com/healkv/heal/internal/store/index"
 	"github.com/healkv/heal/internal/store/sums"
+	"github.com/healkv/heal/internal/store/vfs"
 	"github.com/healkv/heal/pmem"
 )
 
@@ -175,15 +176,16 @@ func (s *Store) begin(g *segment) (err error) {
 func (s *Store) resume(g *segment) {
 	s.active, s.flusher, s.spares.lastNumber = g, flusher{g, g.used}, g.number
 	s.end.Store(uint64(g.position(g.used)))
+	s.written.Store(uint64(g.position(g.used)))
 	s.flushed.Store(uint64(g.position(g.used)))
 }
 
 // allocateFirst makes do with a small segment on a full disk, where the store must open all the same.
 func (s *Store) allocateFirst() (*mapping, error) {
 	s.claim()
-	size, warm := min(smallSegmentBytes, s.segmentBytes()), s.disk.medium == pmem.File
-	if warm {
-		size = min(firstSegmentBytes, size)
+	size, warm := min(smallSegmentBytes, s.segmentBytes()), vfs.Cold
+	if s.disk.medium == pmem.File {
+		size, warm = min(firstSegmentBytes, size), vfs.Written
 	}
 	m, err := s.disk.allocate(size, warm, keptByAppends)
 	if isNoSpace(err) {

@@ -65,37 +65,73 @@ type leftover struct {
 	remove bool // its file too
 }
 
-// retired holds leftovers until their readers are gone.
-type retired struct {
-	waiting   []leftover // for the next epoch
-	draining  []leftover // for the readers of the previous one
-	releasing int        // jobs
+// leftovers are those of one epoch.
+type leftovers struct {
+	files   []leftover
+	windows []*window
 }
 
-func (r *retired) pending() bool { return len(r.waiting)+len(r.draining)+r.releasing > 0 }
+func (l *leftovers) empty() bool { return len(l.files)+len(l.windows) == 0 }
+
+// retired holds leftovers until their readers are gone.
+type retired struct {
+	waiting   leftovers // for the next epoch
+	draining  leftovers // for the readers of the previous one
+	releasing int       // jobs
+}
+
+func (r *retired) pending() bool { return len(r.waiting.files)+len(r.draining.files)+r.releasing > 0 }
 
 func (s *Store) retire(m *mapping, remove bool) {
-	s.retired.waiting = append(s.retired.waiting, leftover{m, remove})
+	s.retired.waiting.files = append(s.retired.waiting.files, leftover{m, remove})
 }
 
 func (s *Store) releaseRetired() {
 	r := &s.retired
-	for len(r.draining)+len(r.waiting) > 0 {
-		if len(r.draining) == 0 {
-			r.draining, r.waiting = r.waiting, nil
+	for !r.draining.empty() || !r.waiting.empty() {
+		if r.draining.empty() {
+			r.draining, r.waiting = r.waiting, r.draining
 			s.pins.epoch.Add(1)
 		}
 		if s.pins.readers[(s.pins.epoch.Load()-1)%2].Load() != 0 {
 			return
 		}
-		batch := r.draining
-		r.draining = nil
-		r.releasing++
-		s.spawn(func() error {
-			defer s.freed()
-			return s.disk.release(batch)
-		}, func() { r.releasing-- })
+		s.stage.takeBack(r.draining.windows)
+		if len(r.draining.files) > 0 {
+			s.startRelease(r.draining.files)
+		}
+		r.draining = leftovers{windows: r.draining.windows[:0]}
 	}
+}
+
+func (s *Store) startRelease(batch []leftover) {
+	wanted := map[*mapping]bool{}
+	for _, l := range batch {
+		if l.remove && s.mayRecycle(l.mapping) {
+			wanted[l.mapping] = true
+		}
+	}
+	var recycled []*mapping
+	s.retired.releasing++
+	s.spawn(func() (err error) {
+		defer s.freed()
+		for i := 0; i < len(batch) && err == nil; i++ {
+			done := false
+			if m := batch[i].mapping; wanted[m] {
+				done, err = s.disk.recycle(m)
+			}
+			if done {
+				recycled = append(recycled, batch[i].mapping)
+			} else if err == nil {
+				err = s.disk.release(batch[i : i+1])
+			}
+		}
+		return err
+	}, func() {
+		s.retired.releasing--
+		s.recycler.underWay -= len(wanted)
+		s.recycler.ready = append(s.recycler.ready, recycled...)
+	})
 }
 
 func (d *disk) release(batch []leftover) error {

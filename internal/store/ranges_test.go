@@ -174,7 +174,7 @@ func TestAStoreOfTheReleaseTakesOnItsClustersOrder(t *testing.T) {
 	require.True(t, err == nil && report.Reindexed && s.Order() == 77, "%+v, %v", report, err)
 
 	var all []placed
-	own.Scan(0, func(r *kv.Stored) bool { all = append(all, placedOf(s, &r.Record)); return true })
+	own.Range(0, math.MaxUint64, func(r *kv.Placed) bool { all = append(all, placedOf(s, &r.Record)); return true })
 	require.Len(t, all, 28)
 	wantRanges(t, s, rand.New(rand.NewPCG(1, 1)), all)
 	require.NoError(t, s.Close())

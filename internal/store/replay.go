@@ -141,7 +141,7 @@ func (o *opener) dropSpares(tail *segment, rest []file) error {
 			return tail.damage(stateOffset, "the segment is not sealed, but the log goes on after it")
 		}
 		if o.report.Torn == nil {
-			if torn := tornBytes(g.data[headerBytes:]); torn > 0 {
+			if torn := g.tornBytes(headerBytes, len(g.data)); torn > 0 {
 				o.report.Torn = &Extent{g.path(), headerBytes, int64(torn)}
 			}
 		}
@@ -170,13 +170,16 @@ func (o *opener) findEnd(g *segment, snapshot kv.Position) error {
 		for f := g.frameAt(g.used); f != nil; f = g.frameAt(g.used) {
 			g.used += len(f)
 		}
-		torn := tornBytes(g.data[g.used:])
-		if torn == 0 {
-			return nil
+		torn := g.tornBytes(g.used, len(g.data))
+		written := torn
+		if g.wasRecycled() {
+			written = len(g.data) - g.used // for all that can be told
 		}
 		// A torn frame may lack only one byte too, so the syndrome is asked only about one that was durable.
-		if !g.markVouches(torn) {
-			o.report.Torn = &Extent{g.path(), int64(g.used), int64(torn)}
+		if !g.markVouches(written) {
+			if torn > 0 {
+				o.report.Torn = &Extent{g.path(), int64(g.used), int64(torn)}
+			}
 			return nil
 		}
 		f := g.identify(g.used, len(g.data))

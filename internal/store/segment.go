@@ -1,11 +1,11 @@
 package store
 
-// A segment is a header, frames, and zeros. Integers are little-endian.
+// A segment is a header, frames, and zeros, or if it is recycled a few zeros and then anything. Integers are little-endian.
 //
-//	0          8        12    16     24       32      40        64
-//	+----------+--------+-----+------+--------+-------+---------+--------+-- ...
-//	| HEAL-LOG | format | CRC | seed | number | state | zeros   | frames
-//	+----------+--------+-----+------+--------+-------+---------+--------+-- ...
+//	0          8        12    16     24       32      40                  48      64
+//	+----------+--------+-----+------+--------+-------+-------------------+-------+--------+-- ...
+//	| HEAL-LOG | format | CRC | seed | number | state | RECYCLED or zeros | zeros | frames
+//	+----------+--------+-----+------+--------+-------+-------------------+-------+--------+-- ...
 //
 //	state, from bit 0: one atomic store
 //	+------------+----------+----------+
@@ -45,6 +45,8 @@ type segment struct {
 	sealed atomic.Bool // durably, and the flusher is done with it
 	// cutOff is how much of the mapping the file no longer has, where a wrong length must not lead a reader.
 	cutOff atomic.Int64
+	// window is nil unless the segment is open, on `file`.
+	window atomic.Pointer[window]
 
 	installing sync.Once
 	installErr error
@@ -66,7 +68,11 @@ func (g *segment) frameAt(offset int) frame {
 	if offset < headerBytes || offset >= end {
 		return nil
 	}
-	return parseFrame(g.data[offset:end], salt(g.number, offset))
+	data := g.staged(offset)
+	if data == nil {
+		data = g.data[offset:end]
+	}
+	return parseFrame(data, salt(g.number, offset))
 }
 
 const rottedFrame = "a record that was durable fails its checksum"
@@ -83,6 +89,9 @@ func (g *segment) writeHeader(seed uint64) {
 	le.PutUint64(g.data[16:], seed)
 	le.PutUint64(g.data[numberOffset:], g.number)
 	le.PutUint32(g.data[12:], headerChecksum(g.data))
+	if g.recycled {
+		copy(g.data[recycledOffset:], recycledMagic)
+	}
 	g.setState(headerBytes)
 }
 

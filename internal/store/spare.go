@@ -5,6 +5,8 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+
+	"github.com/healkv/heal/internal/store/vfs"
 )
 
 const (
@@ -12,6 +14,8 @@ const (
 	smallSegmentBytes = 4 << 20
 	// firstSegmentBytes is what Open waits for, on the medium where segments are written with zeros first.
 	firstSegmentBytes = 256 << 10
+	// largeFlushBytes is the size from which a flush gains less from zeros beneath it than they cost.
+	largeFlushBytes = 32 << 10
 )
 
 // spares keeps the next segment ready, with its header and its name, so that moving on to it takes no system call.
@@ -63,18 +67,29 @@ func (s *Store) prepareSpare() {
 	if p.starved.Load() {
 		size = s.segmentBytes()
 	}
+	m, warm := s.takeRecycled(size), s.warmth()
 	p.job = s.spawn(func() error {
 		defer p.preparing.Store(false)
-		if s.jobs.closing.Load() {
+		if s.jobs.closing.Load() && m == nil {
 			return nil
 		}
 		s.claim()
-		m, err := s.disk.allocate(size, true, keptByAppends)
+		var err error
+		if m == nil {
+			m, err = s.disk.allocate(size, warm, keptByAppends)
+		}
 		if noted := s.noteSpace(&p.starved, err); err != nil {
 			return noted
 		}
 		return s.install(p.offer(m))
 	}, nil)
+}
+
+func (s *Store) warmth() vfs.Warmth {
+	if s.usualFlush.Load() >= largeFlushBytes {
+		return vfs.Cached
+	}
+	return vfs.Written
 }
 
 // roll moves on to a segment with room for a frame. Flush seals the old one.
@@ -105,6 +120,9 @@ func (s *Store) fit(bytes, segmentBytes int, keep share) error {
 	if s.active.fits(bytes) {
 		return nil
 	}
+	if !s.writeOut() {
+		return s.Err()
+	}
 	p := &s.spares
 	p.frameBytes = bytes
 	for !s.active.fits(bytes) {
@@ -112,8 +130,7 @@ func (s *Store) fit(bytes, segmentBytes int, keep share) error {
 			s.activate(g)
 			continue
 		}
-		// Writes outran the background. Reserving space without warming it waits for no flush.
-		m, err := s.disk.allocate(max(segmentBytes, headerBytes+bytes), false, keep)
+		m, err := s.segmentAtOnce(max(segmentBytes, headerBytes+bytes), keep)
 		if isNoSpace(err) && p.job != nil {
 			// The room may have gone to the spare.
 			p.job.finish()
@@ -136,10 +153,22 @@ func (s *Store) fit(bytes, segmentBytes int, keep share) error {
 	return nil
 }
 
+// segmentAtOnce is for when writes have outrun the background. Reserving space without warming it waits for no flush.
+func (s *Store) segmentAtOnce(size int, keep share) (*mapping, error) {
+	if m := s.takeRecycled(size); m != nil {
+		return m, nil
+	}
+	return s.disk.allocate(size, vfs.Cold, keep)
+}
+
 func (g *segment) fits(bytes int) bool { return g.used+bytes <= len(g.data) }
 
+// activate follows writeOut.
 func (s *Store) activate(g *segment) {
 	old := s.active
+	s.closeWindow()
+	old.closeEditor()
+	s.stage.cleared = 0
 	g.base, g.used = old.position(old.used), headerBytes
 	s.active = g
 	s.publish(append(slices.Clip(s.segments.Load().all), g))
@@ -151,7 +180,7 @@ func (s *Store) install(g *segment) error {
 	g.installing.Do(func() {
 		g.installErr = s.disk.guarded(func() error {
 			g.writeHeader(s.seed)
-			if err := g.Flush(0, headerBytes); err != nil {
+			if err := g.flushFrames(0, headerBytes); err != nil {
 				return err
 			}
 			path := g.place.numbered(g.number, segmentSuffix)

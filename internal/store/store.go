@@ -2,7 +2,7 @@
 // whose it is. A Store in it is one shard: a log of checksummed records in mapped segments, and an
 // index over it. docs/formats.md describes the files.
 //
-// A record is appended to the open segment (log.go), made durable (flush.go) and found through the
+// A record is appended to the open segment (log.go, stage.go), made durable (flush.go) and found through the
 // index (read.go). Maintain (maintain.go) does the upkeep in slices: it prepares the next segment,
 // snapshots the index, cleans old segments and moves sealed ones out of a PmemDir. Open (open.go)
 // replays what the snapshot lacks. space.go says what gives way as room runs out.
@@ -11,12 +11,12 @@
 //
 // # Who may call what
 //
-// One goroutine, the owner, calls the methods of kv.Log and kv.Ranges, Rekey, Maintain, Hurry,
+// One goroutine, the owner, calls the methods of kv.Log and kv.Ranges, WriteOut, Flush, Rekey, Maintain, Hurry,
 // RoomForDeletes and Close. It alone changes the log and the index, and so needs no lock for either. Readers take none: between
-// BeginRead and EndRead any goroutine may call ReadBatch, ReadKeys and ReadScan, and nothing that it
+// BeginRead and EndRead any goroutine may call ReadBatch and ReadKeys, and nothing that it
 // can reach is unmapped meanwhile (pins.go). Any goroutine may call the other methods.
 //
-// flushMu admits one Flush at a time, and keeps Close from unmapping what is being flushed. The upkeep
+// flushMu admits one Sync at a time, and keeps Close from unmapping what is being flushed. The upkeep
 // that waits for a disk runs as jobs (jobs.go), whose results the owner takes up in its next Maintain.
 package store
 
@@ -47,11 +47,13 @@ type Store struct {
 	pins     pins
 
 	// What the owner publishes.
-	end    cpu.Word
-	totals totals
-	active *segment
-	mark   []byte
-	recent recent
+	end     cpu.Word
+	written cpu.Word // how far the files have the log
+	stage   stage
+	totals  totals
+	active  *segment
+	mark    []byte
+	recent  recent
 
 	sums      summing
 	damage    damage
@@ -61,6 +63,7 @@ type Store struct {
 	snapshots snapshots
 	spares    spares
 	retired   retired
+	recycler  recycler
 	mover     mover
 	space     space
 	watch     watch
@@ -74,6 +77,8 @@ type Store struct {
 	flushMu sync.Mutex
 	flusher flusher
 	flushed atomic.Uint64
+	// usualFlush is a moving average of the bytes in a flush.
+	usualFlush atomic.Int64
 }
 
 var _ kv.Log = (*Store)(nil)
@@ -119,7 +124,7 @@ func (s *Store) Stats() Stats {
 	}
 }
 
-// FlushBlocks reports whether Flush waits for a disk, and so belongs on a goroutine of its own.
+// FlushBlocks reports whether a flush waits for a disk, and so is better left to Sync on a goroutine of its own.
 func (s *Store) FlushBlocks() bool { return s.disk.medium == pmem.File }
 
 // Err is the first fault that the store met: a *DamageError or *UnsettledDamageError, ErrNoSpace, ErrGone or failed I/O.

@@ -116,13 +116,13 @@ func checkReaders(t *testing.T, opts Options) {
 	})
 	cursor, seen := uint64(0), map[string]bool{}
 	reading(func() {
-		cursor = s.ReadScan(cursor, func(r *kv.Stored) bool {
+		cursor = s.ReadKeys(cursor, func(r *kv.Stored) bool {
 			if r.Key[0] == 'k' {
 				seen[string(r.Key)] = true
 			}
 			return rand.IntN(50) > 0
 		})
-		if cursor >= 1<<56 || cursor == 0 && len(seen) != keys {
+		if cursor >= 1<<KeyCursorBits || cursor == 0 && len(seen) != keys {
 			t.Errorf("the scan is at %x, and saw %d keys of %d", cursor, len(seen), keys)
 		}
 		if cursor == 0 {
@@ -130,7 +130,7 @@ func checkReaders(t *testing.T, opts Options) {
 		}
 	})
 	others.Go(func() {
-		for at, err := s.Flush(); err == nil; at, err = s.Flush() {
+		for at, err := s.Sync(); err == nil; at, err = s.Sync() {
 			flushed.Store(uint64(at))
 			s.Stats()
 			runtime.Gosched()

@@ -221,7 +221,7 @@ func (v *survey) readFrames(g *segment, whole bool) {
 					f = g.nextFrame(&at, end)
 				}
 				if f == nil {
-					torn = tornBytes(g.data[good:end])
+					torn = g.tornBytes(good, end)
 					break
 				}
 				v.take(g, at, f)

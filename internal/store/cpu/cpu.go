@@ -25,6 +25,11 @@ func CRC32C(crc uint32, data []byte) uint32 {
 // Prefetch starts loading count cache lines, at least one, from p on. It never faults and never waits.
 func Prefetch[T any](p *T, count int) { lines(unsafe.Pointer(p), count) }
 
+// Touch reads a byte for the sake of the fault that this may raise.
+//
+//go:noinline
+func Touch(p *byte) byte { return *p }
+
 // StoresInOrder is set where ordinary stores become visible in order.
 const StoresInOrder = runtime.GOARCH == "amd64" && !Race
 

@@ -116,7 +116,7 @@ func compare(t *testing.T, x *Index, ids []uint64, want map[uint64]uint64) {
 	}
 	unlisted := maps.Clone(want)
 	for first := uint64(0); ; {
-		listed, last, err := x.Next(first, nil, false)
+		listed, last, err := x.Next(first, nil)
 		if err != nil || !slices.IsSorted(listed) || len(listed) > 0 && (listed[0] < first || listed[len(listed)-1] > last) {
 			t.Fatalf("from %x to %x: %x, %v", first, last, listed, err)
 		}
@@ -129,7 +129,7 @@ func compare(t *testing.T, x *Index, ids []uint64, want map[uint64]uint64) {
 		}
 	}
 	for id, ref := range unlisted {
-		if ref != 0 {
+		if liveness(ref) != 0 {
 			t.Fatalf("%x was not listed", id)
 		}
 	}
@@ -180,7 +180,7 @@ func FuzzRun(f *testing.F) {
 		}
 		x := New([]*Run{r, r}, entries)
 		defer x.Close()
-		_, _, _ = x.Next(id, nil, false)
+		_, _, _ = x.Next(id, nil)
 		_ = x.Load(tableFull)
 	})
 }
@@ -206,7 +206,7 @@ func TestNextLivePassesTablesOfDeletedIDsInOneStep(t *testing.T) {
 	var got []uint64
 	steps := 0
 	for first := uint64(0); steps == 0 || first != 0; steps++ {
-		found, last, err := x.Next(first, nil, true)
+		found, last, err := x.Next(first, nil)
 		require.NoError(t, err)
 		got, first = append(got, found...), last+1
 	}

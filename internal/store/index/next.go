@@ -11,28 +11,28 @@ const (
 )
 
 // Next returns, in order and in buf's memory, the ids from first to some last that may
-// have a ref. They include all that have one throughout the call. With onlyLive it leaves
+// have a live ref. They include all that have one throughout the call. It leaves
 // out those whose ref is Deleted, which cost it next to nothing.
-func (x *Index) Next(first uint64, buf []uint64, onlyLive bool) (ids []uint64, last uint64, err error) {
+func (x *Index) Next(first uint64, buf []uint64) (ids []uint64, last uint64, err error) {
 	for {
 		rebuilds := x.rebuilds.Load()
 		runs, loaded := x.snapshot.Load(), x.loaded.Load()
 		d := x.directory.Load()
 		var t *table
 		t, last = d.extent(first)
-		for passed := 0; onlyLive && passed < maxPassedTables && last < loaded && t.live.Load() == 0; passed++ {
+		for passed := 0; passed < maxPassedTables && last < loaded && t.live.Load() == 0; passed++ {
 			t, last = d.extent(last + 1)
 		}
 		ids = buf[:0]
 		if runs != nil && last > loaded {
-			ids, last, err = snapshotIDs(*runs, max(first, loaded), last, ids, onlyLive)
+			ids, last, err = snapshotIDs(*runs, max(first, loaded), last, ids)
 			if err != nil {
 				return nil, 0, err
 			}
 		}
 		for i := range t.slots {
 			s := &t.slots[i]
-			if id := s.id.Load(); id != 0 && first <= id && id <= last && (!onlyLive || liveness(s.ref.Load()) != 0) {
+			if id := s.id.Load(); id != 0 && first <= id && id <= last && liveness(s.ref.Load()) != 0 {
 				ids = append(ids, id)
 			}
 		}
@@ -55,7 +55,7 @@ func (d *directory) extent(id uint64) (t *table, last uint64) {
 	return t, (at+1)<<(64-d.depth) - 1
 }
 
-func snapshotIDs(runs []*Run, first, last uint64, ids []uint64, onlyLive bool) ([]uint64, uint64, error) {
+func snapshotIDs(runs []*Run, first, last uint64, ids []uint64) ([]uint64, uint64, error) {
 	m, err := Merge(runs, first)
 	if err != nil {
 		return nil, 0, err
@@ -65,7 +65,7 @@ func snapshotIDs(runs []*Run, first, last uint64, ids []uint64, onlyLive bool) (
 		if err != nil || e.ID == 0 || e.ID > last {
 			return ids, last, err
 		}
-		if !onlyLive || liveness(e.Ref) != 0 {
+		if liveness(e.Ref) != 0 {
 			ids = append(ids, e.ID)
 		}
 		if len(ids) == tableSlots/4 || passed == maxPassedEntries {

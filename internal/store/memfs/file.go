@@ -22,7 +22,7 @@ func (n *inode) growDisk(size int) {
 	n.disk = append(n.disk, make([]byte, max(0, size-len(n.disk)))...)
 }
 
-// handle is both a vfs.Region and a vfs.File.
+// handle is a vfs.Region, a vfs.File and a vfs.Editor.
 type handle struct {
 	fs       *FS
 	node     *inode
@@ -45,6 +45,24 @@ func (h *handle) Write(p []byte) (int, error) {
 	}
 	h.node.data = append(h.node.data, p...)
 	return len(p), nil
+}
+
+// WriteAt leaves a part behind if it fails.
+func (h *handle) WriteAt(pieces [][]byte, at int) error {
+	h.fs.mu.Lock()
+	defer h.fs.mu.Unlock()
+	end := at
+	for _, piece := range pieces {
+		end += len(piece)
+	}
+	err := h.fs.call("write", h.path)
+	if err != nil {
+		end = at + (end-at)*(h.fs.calls%5)/4
+	}
+	for _, piece := range pieces {
+		at += copy(h.node.data[at:end], piece)
+	}
+	return err
 }
 
 func (h *handle) Flush(from, to int) error   { return h.flush(from, to, false) }

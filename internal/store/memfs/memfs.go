@@ -124,7 +124,7 @@ func (m *FS) create(path string, size int) (*handle, error) {
 }
 
 // Allocate implements vfs.FS.
-func (m *FS) Allocate(path string, size int, _ bool) (vfs.Region, error) {
+func (m *FS) Allocate(path string, size int, _ vfs.Warmth) (vfs.Region, error) {
 	h, err := m.create(path, size)
 	if err != nil {
 		return nil, err
@@ -150,6 +150,20 @@ func (m *FS) Map(path string, writable bool) (vfs.Region, error) {
 		return nil, err
 	}
 	return &handle{fs: m, node: n, path: path, writable: writable}, nil
+}
+
+// Edit implements vfs.FS.
+func (m *FS) Edit(path string, id vfs.FileID) (vfs.Editor, error) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	n, err := m.find("open", path)
+	if err != nil {
+		return nil, err
+	}
+	if n.number != id.Inode {
+		return nil, &fs.PathError{Op: "open", Path: path, Err: vfs.ErrReplaced}
+	}
+	return &handle{fs: m, node: n, path: path, writable: true}, nil
 }
 
 // Rename implements vfs.FS, within one directory.
@@ -235,7 +249,13 @@ func (m *FS) Stat(path string) (vfs.Info, error) {
 		m.inodes++
 		n.number = m.inodes
 	}
-	return vfs.Info{ID: vfs.FileID{Inode: n.number}, Size: int64(len(n.data)), Plain: true}, nil
+	info := vfs.Info{ID: vfs.FileID{Inode: n.number}, Size: int64(len(n.data)), Plain: true}
+	if n.linked {
+		for other, named := range m.names {
+			info.Shared = info.Shared || named == n && other != path
+		}
+	}
+	return info, nil
 }
 
 // Head implements vfs.FS.

@@ -5,6 +5,7 @@ import (
 	"math/rand/v2"
 	"testing"
 
+	"github.com/healkv/heal/internal/store/vfs"
 	"github.com/stretchr/testify/require"
 )
 
@@ -12,7 +13,7 @@ func TestCrashKeepsWhatWasFlushedAndAnyOfTheRest(t *testing.T) {
 	outcomes := map[[3]bool]bool{}
 	for seed := range uint64(200) {
 		fs := New()
-		r, err := fs.Allocate("/d/a", 3*lineBytes, false)
+		r, err := fs.Allocate("/d/a", 3*lineBytes, vfs.Cold)
 		require.NoError(t, err)
 		copy(r.Bytes(), bytes.Repeat([]byte{1}, 3*lineBytes))
 		require.NoError(t, r.Flush(0, lineBytes))
@@ -30,7 +31,7 @@ func TestCrashKeepsWhatWasFlushedAndAnyOfTheRest(t *testing.T) {
 
 func TestOnlyRewriteMendsAFailedFlush(t *testing.T) {
 	fs := New()
-	r, err := fs.Allocate("/a", lineBytes, false)
+	r, err := fs.Allocate("/a", lineBytes, vfs.Cold)
 	require.NoError(t, err)
 	r.Bytes()[0] = 1
 	fs.FailAt(1)

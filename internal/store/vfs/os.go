@@ -67,7 +67,7 @@ func (OS) List(dir string) ([]string, error) {
 }
 
 // Allocate implements FS.
-func (o OS) Allocate(path string, size int, warm bool) (Region, error) {
+func (o OS) Allocate(path string, size int, warm Warmth) (Region, error) {
 	f, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o600)
 	if err != nil {
 		return nil, err
@@ -81,22 +81,21 @@ func (o OS) Allocate(path string, size int, warm bool) (Region, error) {
 		return nil, err
 	}
 	// Advice may be refused: it only affects speed.
-	data := r.Bytes()
+	data, pages, populate := r.Bytes(), unix.MADV_HUGEPAGE, unix.MADV_POPULATE_WRITE
 	if o.Medium == pmem.File {
-		// A store dirties its whole folio, and read-ahead makes folios of megabytes.
-		_ = unix.Madvise(data, unix.MADV_RANDOM)
-		return writable{r}, nil
+		// A flush handles whole folios, and read-ahead makes folios of megabytes.
+		pages, populate = unix.MADV_RANDOM, unix.MADV_POPULATE_READ
 	}
-	_ = unix.Madvise(data, unix.MADV_HUGEPAGE)
-	for at := 0; warm && at < size; at += populateBytes {
-		_ = unix.Madvise(data[at:min(size, at+populateBytes)], unix.MADV_POPULATE_WRITE)
+	_ = unix.Madvise(data, pages)
+	for at := 0; warm > Cold && at < size; at += populateBytes {
+		_ = unix.Madvise(data[at:min(size, at+populateBytes)], populate)
 	}
 	return writable{r}, nil
 }
 
 var zeroPage [pageBytes]byte
 
-func (o OS) reserve(f *os.File, size int, warm bool) error {
+func (o OS) reserve(f *os.File, size int, warm Warmth) error {
 	// An attempt that cannot succeed would fill the disk for a moment, and fail someone else's write.
 	var stat unix.Statfs_t
 	if unix.Fstatfs(int(f.Fd()), &stat) == nil && stat.Blocks > 0 && stat.Bfree*uint64(stat.Bsize) < uint64(size) {
@@ -106,10 +105,9 @@ func (o OS) reserve(f *os.File, size int, warm bool) error {
 	if err != nil && !errors.Is(err, unix.EOPNOTSUPP) {
 		return err
 	}
-	if err == nil && (!warm || o.Medium != pmem.File) {
+	if err == nil && (warm < Written || o.Medium != pmem.File) {
 		return nil
 	}
-	// A flush into blocks that were written before changes no metadata.
 	return o.writeZeros(f, int64(size))
 }
 
@@ -259,7 +257,11 @@ func (OS) Stat(path string) (Info, error) {
 	if err != nil {
 		return Info{}, &fs.PathError{Op: "stat", Path: path, Err: err}
 	}
-	return Info{ID: FileID{uint64(stat.Dev), stat.Ino}, Size: stat.Size, Plain: plain}, nil //nolint:unconvert // Dev is narrower on some systems
+	return Info{ID: idOf(&stat), Size: stat.Size, Plain: plain, Shared: stat.Nlink > 1}, nil
+}
+
+func idOf(stat *unix.Stat_t) FileID {
+	return FileID{uint64(stat.Dev), stat.Ino} //nolint:unconvert // Dev is narrower on some systems
 }
 
 // Head implements FS.

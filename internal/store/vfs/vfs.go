@@ -11,8 +11,9 @@ type FS interface {
 	// List returns the names of the files in dir, sorted.
 	List(dir string) ([]string, error)
 	// Allocate creates a file of zeros whose space is reserved, and maps it for writing.
-	// With warm it takes its time, to make later stores and flushes cheap.
-	Allocate(path string, size int, warm bool) (Region, error)
+	Allocate(path string, size int, warm Warmth) (Region, error)
+	// Edit opens a file for writing in place, if it is still the one with that id.
+	Edit(path string, id FileID) (Editor, error)
 	// Map maps a whole file, which may be empty. The mapping outlives the file's name.
 	Map(path string, writable bool) (Region, error)
 	// Create creates a new file, to be written from its start.
@@ -34,14 +35,32 @@ type FS interface {
 	Extend(path string, size int64) error
 }
 
+// Warmth is how much Allocate does ahead of time.
+type Warmth uint8
+
+// Each includes the one before.
+const (
+	Cold    Warmth = iota // the space is reserved
+	Cached                // the pages are in memory, so that writing to them is cheap
+	Written               // the disk has zeros, so that a flush changes no metadata
+)
+
+// Editor writes into a file, whose mappings then show the bytes. Their Flush makes them durable.
+type Editor interface {
+	// WriteAt writes the pieces one after another, and may change the slice. If it fails, it may have written any part.
+	WriteAt(pieces [][]byte, at int) error
+	Close() error
+}
+
 // FileID tells a file from every other that exists, or is mapped, at the same time.
 type FileID struct{ Device, Inode uint64 }
 
 // Info describes a file.
 type Info struct {
-	ID    FileID
-	Size  int64
-	Plain bool // a regular file, and not through a link
+	ID     FileID
+	Size   int64
+	Plain  bool // a regular file, and not through a link
+	Shared bool // it has another name too
 }
 
 // Space is in bytes. Total is 0 if the file system does not say. A quota may allow less than Free.

@@ -147,6 +147,7 @@ func (disk) Salvage() error {
 	return nil
 }
 
+func (store) WriteOut()           {}
 func (s store) FlushBlocks() bool { return !s.p.x.InlineFlush }
 
 func (s store) Append(r *kv.Record, valid bool) kv.Position {

@@ -30,6 +30,7 @@ type disk interface {
 // shardLog is an open log.
 type shardLog interface {
 	kv.Log
+	WriteOut()
 	// flush makes the log durable at least up to position.
 	flush(position kv.Position)
 	durable() kv.Position
@@ -115,7 +116,7 @@ func (d *storeDisk) rot() {
 func (d *storeDisk) rotted() bool { return d.rotten }
 func (d *storeDisk) failSoon()    { d.fs.FailAt(1 + d.w.IntN(8)) }
 
-func (l *storeLog) flush(kv.Position)    { l.flushed, _ = l.Flush() } // the store latches the error
+func (l *storeLog) flush(kv.Position)    { l.flushed, _ = l.Sync() } // the store latches the error
 func (l *storeLog) durable() kv.Position { return l.flushed }
 func (l *storeLog) Read(reads []*kv.Op)  { l.ReadBatch(reads) }
 func (l *storeLog) close()               { _ = l.Close() } // its error is the fault

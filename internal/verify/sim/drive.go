@@ -78,6 +78,7 @@ func (l *watchedLog) CanFollow() bool   { return !l.drive.diskFull }
 func (l *watchedLog) FlushBlocks() bool { return !l.drive.w.inlineFlush }
 
 func (l *watchedLog) Flush() (kv.Position, error) {
+	l.WriteOut()
 	l.flush(l.End())
 	return l.durable(), l.Err()
 }

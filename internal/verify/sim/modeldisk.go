@@ -81,6 +81,7 @@ func (d *modelDisk) flip(key []byte) bool {
 func (d *modelDisk) rot()                 { d.rotten = true }
 func (d *modelDisk) rotted() bool         { return d.rotten }
 func (d *modelDisk) failSoon()            { d.failIn = 1 + d.w.IntN(3) }
+func (*modelDisk) WriteOut()              {}
 func (d *modelDisk) durable() kv.Position { return d.Flushed }
 func (d *modelDisk) close()               { d.flush(d.End()) }
 
