@@ -107,11 +107,13 @@ type Core struct {
 	counters    Counters
 
 	// Scratch space, so that the hot path allocates nothing.
-	stored kv.Stored
-	fresh  kv.Record
-	parsed []message
-	keys   [][]byte
-	number [2][24]byte
+	stored          kv.Stored
+	fresh           kv.Record
+	parsed          []message
+	keys, validated [][]byte
+	// touched takes what is read only to bring it into the cache.
+	touched uint64
+	number  [2][24]byte
 }
 
 // New returns the core of a node that m has just admitted. The log is durable up to flushed.
@@ -182,29 +184,6 @@ func (c *Core) Receive(frame []byte) error {
 	}
 	c.resumeParked()
 	return reader.Err()
-}
-
-// parse reads the next few messages, and has the log load what their INVs will touch, so that the cache misses overlap.
-func (c *Core) parse(reader *kv.Reader) []message {
-	count := 0
-	for ; count < parsedMessages && reader.More(); count++ {
-		if count == len(c.parsed) {
-			c.parsed = append(c.parsed, message{})
-		}
-		m := &c.parsed[count]
-		if m.read(reader) != nil {
-			break
-		}
-		if m.kind == invMessage {
-			c.keys = append(c.keys, m.record.Key)
-		}
-	}
-	if len(c.keys) > 1 {
-		c.log.Prefetch(c.keys)
-	}
-	clear(c.keys)
-	c.keys = c.keys[:0]
-	return c.parsed[:count]
 }
 
 func (c *Core) dispatch(p *peer, m *message) {

@@ -15,9 +15,11 @@ const maxFreeEntries = 16 << 10
 // entry is the state of a key that is invalid or that requests wait for. A key
 // without one is valid.
 type entry struct {
-	key   []byte
 	hash  uint64
 	chain *entry // the next entry of its bucket, or the next free one
+	key   []byte
+	// shortKey is where key is if it fits, which saves a cache miss.
+	shortKey [24]byte
 	// freeBehind counts the free entries that chain leads to.
 	freeBehind int
 
@@ -110,9 +112,11 @@ func (t *entryTable) remove(e *entry) {
 	t.count--
 }
 
+func (c *Core) hash(key []byte) uint64 { return xxh3.HashSeed(key, c.config.Seed) }
+
 // find returns the key's entry, or nil, and the key's hash.
 func (c *Core) find(key []byte) (*entry, uint64) {
-	hash := xxh3.HashSeed(key, c.config.Seed)
+	hash := c.hash(key)
 	e := *c.entries.bucket(hash)
 	for e != nil && (e.hash != hash || !bytes.Equal(e.key, key)) {
 		e = e.chain
@@ -131,6 +135,7 @@ func (c *Core) entry(key []byte) *entry {
 		c.freeEntries, e.freeBehind = e.chain, 0
 	} else {
 		e = new(entry)
+		e.key = e.shortKey[:0]
 	}
 	e.key, e.hash = append(e.key[:0], key...), hash
 	c.entries.add(e)

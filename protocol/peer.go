@@ -9,8 +9,6 @@ import (
 const (
 	// A frame is closed once it is this long, so one largest record still fits a link's frame.
 	frameBytes = 60 << 10
-	// parsedMessages is how many of a frame are read before the first is applied.
-	parsedMessages = 32
 	// An outbox that a burst grew past this is given back.
 	outboxKeptBytes = 4 << 20
 )

@@ -60,10 +60,11 @@ func (l *table) Mark(state []byte) kv.Position {
 	return l.end
 }
 
-func (l *table) Prefetch([][]byte) {}
-func (l *table) LastMark() []byte  { return l.mark }
-func (l *table) End() kv.Position  { return l.end }
-func (l *table) Len() int64        { return int64(len(l.records)) }
+func (l *table) Prefetch([][]byte)         {}
+func (l *table) PrefetchValidate([][]byte) {}
+func (l *table) LastMark() []byte          { return l.mark }
+func (l *table) End() kv.Position          { return l.end }
+func (l *table) Len() int64                { return int64(len(l.records)) }
 
 func (l *table) sorted() []*kv.Stored {
 	return slices.SortedFunc(maps.Values(l.records), func(a, b *kv.Stored) int { return int(a.Position) - int(b.Position) })

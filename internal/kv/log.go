@@ -25,6 +25,8 @@ type Log interface {
 	Crowded(key []byte) bool
 	// Prefetch is a hint that these keys are about to be looked up or changed.
 	Prefetch(keys [][]byte)
+	// PrefetchValidate is one that they are about to be validated.
+	PrefetchValidate(keys [][]byte)
 	// Append makes the record current, and readable if valid.
 	Append(r *Record, valid bool) Position
 	// Validate makes the key's current record, which must exist, readable.

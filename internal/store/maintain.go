@@ -2,6 +2,7 @@ package store
 
 import (
 	"runtime/debug"
+	"slices"
 
 	"github.com/healkv/heal/internal/kv"
 )
@@ -16,7 +17,15 @@ const (
 // Hurry puts off, while on is set, the upkeep that would compete with a recovery for the CPU.
 // The index is still loaded if that is cheaper than searching the snapshot for the expected keys,
 // and the sums are sized for them.
-func (s *Store) Hurry(on bool, expectedKeys int64) { s.hurried, s.expected = on, expectedKeys }
+func (s *Store) Hurry(on bool, expectedKeys int64) {
+	if on && expectedKeys > s.expected {
+		s.sums.changes = slices.Grow(s.sums.changes, int(min(expectedKeys, hurriedSnapshots*snapshotFrames))+applyBatch)
+	}
+	if !on {
+		s.index.UseHugePages()
+	}
+	s.hurried, s.expected = on, expectedKeys
+}
 
 // Maintain does a slice of upkeep, and reports whether there is more to do right away. It never
 // waits for I/O. The cleaner touches only segments that lie wholly at or before cleanLimit.
@@ -59,23 +68,24 @@ func (s *Store) Maintain(cleanLimit kv.Position) (more bool) {
 	return s.fault.Load() == nil && (more || s.holes.busy() || s.jobs.advanced.Load())
 }
 
+// load brings a slice of the snapshot into memory, and then lets go of its runs, once the sums need them no more.
 func (s *Store) load() (more bool) {
-	if !s.index.Loading() || s.hurried && int64(s.index.Unloaded()/entriesPerSearch) >= s.expected {
+	switch loading := s.index.Loading(); {
+	case !loading && len(s.snapshots.mapped) == 0:
 		return false
-	}
-	if len(s.sums.owed) > 0 {
-		s.payOwed(owedSliceRecords)
+	case s.hurried && (!loading || int64(s.index.Unloaded()/entriesPerSearch) >= s.expected):
+		return false
+	case loading:
+		slice := loadSliceEntries
+		if s.hurried {
+			slice *= 4
+		}
+		if err := s.index.Load(slice); err != nil {
+			s.fail(err)
+		}
 		return true
-	}
-	slice := loadSliceEntries
-	if s.hurried {
-		slice *= 4
-	}
-	if err := s.index.Load(slice); err != nil {
-		s.fail(err)
-		return false
-	}
-	if s.index.Loading() {
+	case len(s.sums.owed) > 0:
+		s.payOwed(owedSliceRecords)
 		return true
 	}
 	for _, m := range s.snapshots.mapped {

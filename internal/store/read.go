@@ -151,6 +151,13 @@ func (s *Store) Prefetch(keys [][]byte) {
 	}
 }
 
+// PrefetchValidate implements kv.Log.
+func (s *Store) PrefetchValidate(keys [][]byte) {
+	for _, key := range keys {
+		s.index.Prefetch(s.hash(key))
+	}
+}
+
 // ReadBatch answers reads in order, and faster than one by one, because their cache misses overlap.
 // One whose key is invalid or damaged, or that meets a fault, is left with the status TryAgain,
 // and one whose value its Memory refuses with NoRoom.

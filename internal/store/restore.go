@@ -180,7 +180,7 @@ func (o *opener) replay() error {
 			o.totals.count(h)
 		}
 		if whole && len(o.sums.changes) >= snapshotFrames {
-			o.sums.forget(len(o.sums.changes))
+			o.sums.forget(len(o.sums.changes), true)
 		}
 		return o.replayRecord(f, refTo(g, offset, h))
 	})

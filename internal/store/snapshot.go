@@ -42,7 +42,7 @@ type snapshots struct {
 	resummed bool       // the sums were made anew
 	frames   int        // appended since the last cut
 	merged   *merge     // done, and not yet in the manifest
-	mapped   []*mapping // the runs under the index, until it has loaded them
+	mapped   []*mapping // the runs under the index, until it has loaded them and no lookup is owed
 	// mergeRefused was the newest run when a merge found no space. The next attempt waits for a newer one.
 	mergeRefused runInfo
 
@@ -175,7 +175,7 @@ func (s *Store) startCommit(next manifest) {
 			return
 		}
 		if next.news != nil {
-			s.sums.forget(len(next.news.changes))
+			s.sums.forget(len(next.news.changes), s.hurried)
 			p.cut, next.news = nil, nil
 		}
 		p.durable = next

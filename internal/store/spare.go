@@ -86,7 +86,10 @@ func (s *Store) prepareSpare() {
 }
 
 func (s *Store) warmth() vfs.Warmth {
-	if s.usualFlush.Load() >= largeFlushBytes {
+	switch {
+	case s.hurried && s.expected > 0:
+		return vfs.Hurried
+	case s.usualFlush.Load() >= largeFlushBytes:
 		return vfs.Cached
 	}
 	return vfs.Written

@@ -75,10 +75,10 @@ func (u *summing) apply() {
 }
 
 // forget drops the first changes, which no job may be reading.
-func (u *summing) forget(count int) {
+func (u *summing) forget(count int, hurried bool) {
 	u.apply()
 	u.changes = slices.Delete(u.changes, 0, count)
-	if cap(u.changes) > 4*snapshotFrames && len(u.changes) < snapshotFrames {
+	if !hurried && cap(u.changes) > 4*snapshotFrames && len(u.changes) < snapshotFrames {
 		u.changes = slices.Clone(u.changes)
 	}
 	u.applied = len(u.changes)
@@ -211,7 +211,7 @@ func (s *Store) keepSums() (more bool) {
 		u.apply()
 	}
 	if p.durable.bare() && p.cut == nil {
-		u.forget(len(u.changes))
+		u.forget(len(u.changes), s.hurried)
 	}
 	if u.larger == nil {
 		keys := s.keysToSum()

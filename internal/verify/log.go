@@ -151,6 +151,9 @@ func (l *Log) LastMark() []byte {
 // Prefetch implements kv.Log.
 func (*Log) Prefetch([][]byte) {}
 
+// PrefetchValidate implements kv.Log.
+func (*Log) PrefetchValidate([][]byte) {}
+
 // Len implements kv.Log.
 func (l *Log) Len() int64 { return int64(len(l.table)) }
 

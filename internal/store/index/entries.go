@@ -63,5 +63,5 @@ func (x *Index) Swap(id, ref uint64) (old uint64, inSnapshot bool) {
 	return old, false
 }
 
-// Beneath returns id's ref in the snapshot, which must still be in use, whatever memory says.
-func (x *Index) Beneath(id uint64) (uint64, error) { return search(*x.snapshot.Load(), id) }
+// Beneath returns id's ref in the snapshot, whatever memory says. Its runs must still be mapped.
+func (x *Index) Beneath(id uint64) (uint64, error) { return search(x.beneath, id) }

@@ -26,6 +26,8 @@ type Index struct {
 
 	_      [64]byte
 	loader loader
+	// beneath is the runs that New was given.
+	beneath []*Run
 	arena  arena
 }
 
@@ -44,7 +46,7 @@ func (d *directory) prefetch(ids []uint64) {
 
 // New returns an index that holds what the runs hold, given oldest first: about so many ids.
 func New(runs []*Run, ids int64) *Index {
-	x := &Index{loader: newLoader(runs, ids)}
+	x := &Index{loader: newLoader(runs, ids), beneath: runs}
 	d := &directory{tables: make([]atomic.Pointer[table], 1)}
 	d.tables[0].Store(x.arena.take(0))
 	x.directory.Store(d)
@@ -92,6 +94,9 @@ func (x *Index) GetAll(ids, refs []uint64) bool {
 	}
 	return !loading && x.rebuilds.Load() == rebuilds
 }
+
+// Prefetch starts loading id's slot.
+func (x *Index) Prefetch(id uint64) { cpu.Prefetch(x.directory.Load().table(id).slot(home(id)), 2) }
 
 func search(runs []*Run, id uint64) (uint64, error) {
 	prefetchAll(runs, id)

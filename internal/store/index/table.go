@@ -16,6 +16,8 @@ const (
 	// The first tables come from the Go heap, so that a small index costs no system call.
 	heapTables = 32
 	chunkBytes = 4 << 20
+	// An index of more chunks than this gains from huge pages even while it is being filled.
+	smallChunks = 4
 )
 
 // slot keeps its id for the life of its table, so a reader never pairs one id with another's ref.
@@ -85,6 +87,24 @@ type arena struct {
 	chunks [][]byte
 	rest   []byte
 	bytes  atomic.Int64
+	huge   bool
+}
+
+// UseHugePages asks for them from now on, and in time for what there is. They speed up
+// every lookup, but getting one can take milliseconds.
+func (x *Index) UseHugePages() {
+	if a := &x.arena; !a.huge {
+		a.huge = true
+		for _, chunk := range a.chunks {
+			a.advise(chunk)
+		}
+	}
+}
+
+func (a *arena) advise(chunk []byte) {
+	if a.huge || len(a.chunks) >= smallChunks {
+		_ = unix.Madvise(chunk, unix.MADV_HUGEPAGE) // only affects speed
+	}
 }
 
 func (a *arena) take(depth uint) *table {
@@ -110,7 +130,7 @@ func (a *arena) fresh() *table {
 		if err != nil {
 			return new(table)
 		}
-		_ = unix.Madvise(chunk, unix.MADV_HUGEPAGE) // only affects speed
+		a.advise(chunk)
 		a.chunks, a.rest = append(a.chunks, chunk), chunk
 	}
 	t := (*table)(unsafe.Pointer(&a.rest[0]))

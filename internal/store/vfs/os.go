@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"sync/atomic"
 	"unsafe"
 
@@ -80,17 +81,27 @@ func (o OS) Allocate(path string, size int, warm Warmth) (Region, error) {
 	if err != nil {
 		return nil, err
 	}
-	// Advice may be refused: it only affects speed.
-	data, pages, populate := r.Bytes(), unix.MADV_HUGEPAGE, unix.MADV_POPULATE_WRITE
+	o.warmUp(r.Bytes(), warm)
+	return writable{r}, nil
+}
+
+// warmUp gives only advice, which may be refused: it affects nothing but speed.
+func (o OS) warmUp(data []byte, warm Warmth) {
+	// A huge page takes milliseconds if the kernel must compact memory for it, or the hypervisor has taken it back.
+	pages, populate := unix.MADV_HUGEPAGE, unix.MADV_POPULATE_WRITE
 	if o.Medium == pmem.File {
 		// A flush handles whole folios, and read-ahead makes folios of megabytes.
 		pages, populate = unix.MADV_RANDOM, unix.MADV_POPULATE_READ
+	} else if o.Medium == pmem.Emulated && warm < Cached {
+		pages = unix.MADV_NORMAL
 	}
 	_ = unix.Madvise(data, pages)
-	for at := 0; warm > Cold && at < size; at += populateBytes {
-		_ = unix.Madvise(data[at:min(size, at+populateBytes)], populate)
+	if warm == Cold || warm == Hurried && o.Medium == pmem.File {
+		return
 	}
-	return writable{r}, nil
+	for piece := range slices.Chunk(data, populateBytes) {
+		_ = unix.Madvise(piece, populate)
+	}
 }
 
 var zeroPage [pageBytes]byte

@@ -38,10 +38,11 @@ type FS interface {
 // Warmth is how much Allocate does ahead of time.
 type Warmth uint8
 
-// Each includes the one before.
+// Each does more than the one before.
 const (
 	Cold    Warmth = iota // the space is reserved
-	Cached                // the pages are in memory, so that writing to them is cheap
+	Hurried               // the pages are in memory, in whatever size comes quickest
+	Cached                // they have the size that suits the medium
 	Written               // the disk has zeros, so that a flush changes no metadata
 )
 
