@@ -4,6 +4,7 @@ package index
 
 import (
 	"cmp"
+	"math/bits"
 	"slices"
 )
 
@@ -20,14 +21,47 @@ func (x *Index) Entries(first, last uint64, buf []Entry) (entries []Entry, end u
 			return nil, 0, err
 		}
 	}
+	var room [tableSlots + 1]Entry
+	count := 0
 	for i := range t.slots {
-		s := &t.slots[i]
-		if id := s.id.Load(); id-first <= end-first && s.ref.Load() != 0 {
-			entries = append(entries, Entry{id, s.ref.Load()})
+		// Without a branch, which could not be predicted.
+		e := Entry{t.slots[i].id.Load(), t.slots[i].ref.Load()}
+		room[count] = e
+		_, outside := bits.Sub64(end-first, e.ID-first, 0)
+		count += int(min(e.Ref, 1) &^ outside)
+	}
+	return appendSorted(entries, room[:count], t.depth), end, nil
+}
+
+// appendSorted adds entries whose ids share their top depth bits, and leaves all in order.
+func appendSorted(to, entries []Entry, depth uint) []Entry {
+	byID := func(a, b Entry) int { return cmp.Compare(a.ID, b.ID) }
+	if len(to) > 0 || len(entries) < 16 {
+		to = append(to, entries...)
+		slices.SortFunc(to, byID)
+		return to
+	}
+	// A counting sort on the next bits leaves hardly an entry out of place.
+	bucket := func(e Entry) uint64 { return e.ID << depth / (1 << 64 / tableSlots) }
+	var starts [tableSlots + 1]uint16
+	for _, e := range entries {
+		starts[bucket(e)+1]++
+	}
+	for i := range tableSlots {
+		starts[i+1] += starts[i]
+	}
+	to = slices.Grow(to, len(entries))[:len(entries)]
+	for _, e := range entries {
+		b := bucket(e)
+		to[starts[b]] = e
+		starts[b]++
+	}
+	for i := 1; i < len(to); i++ {
+		for j := i; j > 0 && to[j].ID < to[j-1].ID; j-- {
+			to[j], to[j-1] = to[j-1], to[j]
 		}
 	}
-	slices.SortFunc(entries, func(a, b Entry) int { return cmp.Compare(a.ID, b.ID) })
-	return entries, end, nil
+	return to
 }
 
 // snapshotEntries appends those of the snapshot that t does not hide.

@@ -28,7 +28,7 @@ type Index struct {
 	loader loader
 	// beneath is the runs that New was given.
 	beneath []*Run
-	arena  arena
+	arena   arena
 }
 
 type directory struct {
