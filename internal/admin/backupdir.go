@@ -38,7 +38,7 @@ func (s *Stopped) SaveBackup(ctx context.Context, path string, progress func(Bac
 // clusterName is empty for a kept copy that has left its node's directory.
 func (s *Stopped) clusterName() string {
 	if s.isKept() {
-		return store.StampedCluster(filepath.Join(s.dir, "..", ".."))
+		return store.Stamped(filepath.Join(s.dir, "..", "..")).Cluster
 	}
 	return s.held[0].Cluster
 }

@@ -1,6 +1,7 @@
 package admin
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -10,6 +11,7 @@ import (
 	"github.com/healkv/heal/internal/cm"
 	"github.com/healkv/heal/internal/config"
 	"github.com/healkv/heal/internal/peer"
+	"github.com/healkv/heal/internal/store"
 )
 
 // The doctor checks whether a host is ready to run heal, and gives the remedy where it is not.
@@ -62,6 +64,7 @@ func CheckHost() Report {
 	var r Report
 	cfg := config.Default()
 	const typicalPeers = 4
+	cfg.Shards = peer.SuggestedShards(typicalPeers, true)
 	if opened := r.checkRDMA(cfg, "", typicalPeers); opened != nil {
 		_ = opened.Close()
 	}
@@ -76,12 +79,14 @@ func CheckNode(ctx context.Context, cfg *config.Config, id int) (Report, error) 
 		return nil, err
 	}
 	var r Report
+	known := *cfg
+	known.Shards = cmp.Or(cfg.Shards, store.Stamped(node.Dir).Shards)
 	if r.checkSettings(cfg, node.Dir, node.PmemDir) {
 		r.checkDirectories(cfg.Medium, node)
-		r.checkMappings(cfg, node)
+		r.checkMappings(&known, node)
 	}
 	r.checkCertificate(cfg, node)
-	r.checkNetwork(ctx, cfg, process{peer.RoleNode, id, node.Peer}, node.PeerListen, len(cfg.Nodes)-1)
+	r.checkNetwork(ctx, &known, process{peer.RoleNode, id, node.Peer}, node.PeerListen, len(cfg.Nodes)-1)
 	return r, nil
 }
 

@@ -1,6 +1,7 @@
 package admin
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -119,7 +120,7 @@ func (r *Report) checkRDMA(cfg *config.Config, address string, peers int) *rdma.
 		r.checkPort(port)
 	}
 	if len(ports) > 0 {
-		r.checkLockedMemory(peers, cfg.Shards)
+		r.checkLockedMemory(peers, cmp.Or(cfg.Shards, peer.SuggestedShards(peers, true)))
 	}
 	opened, err := peer.OpenRDMA(cfg, address, peers)
 	switch {

@@ -1,6 +1,7 @@
 package admin
 
 import (
+	"cmp"
 	"errors"
 	"io/fs"
 	"os"
@@ -113,7 +114,7 @@ func (r *Report) checkMappings(cfg *config.Config, node config.Node) {
 		dir = filepath.Dir(dir)
 		space, err = vfs.OS{}.Space(dir)
 	}
-	r.judgeMappings(limit, cfg.Shards, measureStores(cfg, node, space))
+	r.judgeMappings(limit, likelyShards(cfg), measureStores(cfg, node, space))
 }
 
 // measureStores leaves what cannot be read for checkDirectory to tell.
@@ -121,8 +122,8 @@ func measureStores(cfg *config.Config, node config.Node, space vfs.Space) mapNee
 	files, logBytes, runBytes := store.Measure(node.Dir, node.PmemDir)
 	index := indexOverSnapshot * runBytes / store.IndexBytesPerMapping
 	need := mapNeed{now: files + index, diskBytes: logBytes + runBytes + space.Free}
-	segment := min(cfg.SegmentSize, store.SegmentLimit(space.Total, cfg.Shards))
-	need.whenFull = need.now + space.Free/segment + shardMappings*int64(cfg.Shards)
+	segment := min(cfg.SegmentSize, store.SegmentLimit(space.Total, likelyShards(cfg)))
+	need.whenFull = need.now + space.Free/segment + shardMappings*int64(likelyShards(cfg))
 	if logBytes > 0 {
 		// The keys to come are taken to be like those that are there.
 		need.whenFull += int64(float64(index) * float64(space.Free) / float64(logBytes))
@@ -148,3 +149,5 @@ func (r *Report) judgeMappings(limit int64, shards int, need mapNeed) {
 			limit, need.now, need.whenFull, writable)
 	}
 }
+
+func likelyShards(cfg *config.Config) int { return cmp.Or(cfg.Shards, config.SuggestedShards()) }

@@ -29,6 +29,8 @@ const campaignPause = 200 * time.Millisecond
 type server struct {
 	config *config.Config
 	id     int
+	// shards is what the configuration or the directory says, or config.AutoShards.
+	shards int
 	log    zerolog.Logger
 	faults zerolog.Logger
 	keeper keeper
@@ -59,7 +61,10 @@ func Run(ctx context.Context, cfg *config.Config, id int, log zerolog.Logger) er
 	defer listeners.Wait()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	s := &server{config: cfg, id: id, log: log, faults: network.Faults, keeper: keeper}
+	s := &server{config: cfg, id: id, shards: cfg.Shards, log: log, faults: network.Faults, keeper: keeper}
+	if !cfg.Etcd.Enabled() {
+		s.shards = cmp.Or(s.shards, store.Stamped(self.Dir).Shards)
+	}
 	listeners.Go(func() { telemetry.WatchWarnings(ctx, log, s.keeperWarnings) })
 	if self.HTTP != "" {
 		listener, err := peer.Listen("http", self.HTTP)
@@ -77,7 +82,7 @@ func Run(ctx context.Context, cfg *config.Config, id int, log zerolog.Logger) er
 	hello := peer.NewHello(cfg, peer.RoleCM, id, rand.Uint64())
 	listeners.Go(func() {
 		handle := func(conn *peer.Conn) { s.handle(ctx, conn) }
-		s.logFailure(network.Serve(ctx, listener, func() peer.Hello { return hello }, handle, func(err error) {
+		s.logFailure(network.Serve(ctx, listener, func() peer.Hello { return hello.WithShards(s.currentShards()) }, handle, func(err error) {
 			network.Faults.Warn().Err(err).Msg("refused a connection")
 		}))
 	})
@@ -90,6 +95,13 @@ func openKeeper(cfg *config.Config, self config.CM, log zerolog.Logger) (keeper,
 		return newEtcdKeeper(cfg, self.ID, log)
 	}
 	return newFileKeeper(self.Dir, store.Identity{Cluster: cfg.Name, Role: "cm", ID: self.ID, Shards: cfg.Shards}, log)
+}
+
+func (s *server) currentShards() int {
+	if t := s.term.Load(); t != nil {
+		return t.shards.get()
+	}
+	return s.shards
 }
 
 func (s *server) logFailure(err error) {
@@ -105,7 +117,12 @@ func (s *server) serveTerms(ctx context.Context) error {
 			return err
 		}
 		if err == nil {
-			t := newTerm(held, s.config, mandate, s.log)
+			var t *term
+			t, err = newTerm(held, s.config, mandate, s.shards, s.log)
+			if err != nil {
+				mandate.resign()
+				return err
+			}
 			s.term.Store(t)
 			err = t.run()
 			err = cmp.Or(context.Cause(held), err)
@@ -130,12 +147,16 @@ func (s *server) noteSetback(err error) {
 
 func (s *server) handle(ctx context.Context, conn *peer.Conn) {
 	switch t := s.term.Load(); {
-	case conn.Remote.Purpose == peer.Admin:
+	case conn.Remote.OfferedShards > 0 && t != nil:
+		t.serveOffer(conn)
+	case conn.Remote.Purpose == peer.Admin && conn.Remote.OfferedShards == 0:
 		s.serveOperator(conn, t)
 	case conn.Remote.Purpose == peer.Companion && conn.Remote.Role == peer.RoleNode:
 		s.logFault(conn, s.serveCompanion(ctx, conn))
-	case t == nil || conn.Remote.Role != peer.RoleNode:
+	case t == nil || conn.Remote.Role != peer.RoleNode || conn.Remote.Purpose == peer.Admin:
 		_ = conn.Close()
+	case !t.shards.agree(conn.Remote.Shards()):
+		conn.Refuse(fmt.Sprintf("node %d has %d shards, and the cluster %d: check that it was given its own directory", conn.Remote.ID, conn.Remote.Shards(), t.shards.get()))
 	case conn.Remote.Purpose == peer.Control:
 		s.logFault(conn, t.serveReports(conn))
 	case conn.Remote.Purpose == peer.Heartbeat:

@@ -31,6 +31,7 @@ type term struct {
 	ctx       context.Context
 	end       context.CancelFunc
 	mandate   mandate
+	shards    *shardChoice
 	heartbeat time.Duration
 	lease     time.Duration
 	// graceEnds is when the nodes have had their time to find this CM.
@@ -60,7 +61,7 @@ type nodeChannel struct {
 	told membership.Notice
 }
 
-func newTerm(ctx context.Context, cfg *config.Config, mandate mandate, log zerolog.Logger) *term {
+func newTerm(ctx context.Context, cfg *config.Config, mandate mandate, shards int, log zerolog.Logger) (*term, error) {
 	rules := membership.Config{
 		MinReplicas: cfg.MinReplicas, Heartbeat: cfg.Heartbeat, Lease: cfg.Lease, ColdStartWait: cfg.ColdStartWait,
 		LengthsInterval: lengthsInterval, Grace: findGrace + 4*cfg.Lease,
@@ -72,14 +73,28 @@ func newTerm(ctx context.Context, cfg *config.Config, mandate mandate, log zerol
 		rules.Configured.Add(uint8(node.ID))
 	}
 	_, _ = rand.Read(rules.NewCluster[:]) // never fails
+	state := mandate.state()
+	choice, err := newShardChoice(rules.Configured, shards, state)
+	if err != nil {
+		return nil, err
+	}
+	if state != nil {
+		state = withShards(state, 0)
+	}
 	t := &term{
-		mandate: mandate, heartbeat: cfg.Heartbeat, lease: cfg.Lease, graceEnds: clock.Now() + rules.Grace, log: log, changed: clock.NewSignal(),
-		manager: membership.NewManager(rules, mandate.state(), clock.Now()), nodes: map[processID]*nodeChannel{},
+		mandate: mandate, shards: choice, heartbeat: cfg.Heartbeat, lease: cfg.Lease, graceEnds: clock.Now() + rules.Grace, log: log, changed: clock.NewSignal(),
+		manager: membership.NewManager(rules, state, clock.Now()), nodes: map[processID]*nodeChannel{},
 		removals: map[membership.Cause]int{},
 	}
 	t.ctx, t.end = context.WithCancel(ctx)
 	log.Info().Uint32("epoch", t.manager.Status().Epoch).Msg("in charge")
-	return t
+	return t, nil
+}
+
+func withShards(m *membership.Membership, shards int) *membership.Membership {
+	copied := *m
+	copied.Shards = shards
+	return &copied
 }
 
 // managerNow brings the manager's time up to date. It needs the mutex.
@@ -119,7 +134,7 @@ func (t *term) decide() *membership.Proposal {
 	proposal, waiting := manager.Decide(), manager.Waiting()
 	t.tellNodes()
 	t.mutex.Unlock()
-	t.logWaiting(waiting)
+	t.logWaiting(t.orShards(waiting))
 	return proposal
 }
 
@@ -135,7 +150,7 @@ func (t *term) logWaiting(waiting string) {
 // enact stores a membership, while grants go on, and announces it.
 func (t *term) enact(proposal *membership.Proposal) error {
 	m := proposal.Membership
-	if err := t.mandate.save(t.ctx, proposal.State()); err != nil {
+	if err := t.mandate.save(t.ctx, withShards(proposal.State(), t.shards.get())); err != nil {
 		return fmt.Errorf("storing epoch %d: %w", m.Epoch, err)
 	}
 	t.mutex.Lock()
@@ -168,7 +183,17 @@ func (t *term) tellNodes() {
 func (t *term) status() membership.Status {
 	t.mutex.Lock()
 	defer t.mutex.Unlock()
-	return t.managerNow().Status()
+	status := t.managerNow().Status()
+	status.Waiting = t.orShards(status.Waiting)
+	return status
+}
+
+// orShards corrects what the manager waits for, which has not heard of the nodes that wait for the number of shards.
+func (t *term) orShards(waiting string) string {
+	if own := t.shards.waiting(); own != "" && t.mandate.state() == nil {
+		return own
+	}
+	return waiting
 }
 
 // serveReports and serveHeartbeat return an error only for a connection that never worked.

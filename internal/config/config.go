@@ -74,7 +74,7 @@ type Config struct {
 	ColdStartWait  time.Duration
 	RequestTimeout time.Duration
 
-	Shards             int
+	Shards             int   // or AutoShards
 	MinReplicas        int   // Validate turns 0 into the default for this many nodes
 	MissedUpdatesLimit int64 // bytes of memory
 	SegmentSize        int64
@@ -165,7 +165,6 @@ func Default() *Config {
 		FlushInterval:      10 * time.Millisecond,
 		ColdStartWait:      10 * time.Second,
 		RequestTimeout:     5 * time.Second,
-		Shards:             1,
 		MissedUpdatesLimit: 64 << 20,
 		SegmentSize:        16 << 20,
 		MaxClients:         10000,
@@ -204,7 +203,7 @@ func (c *Config) Settings() map[string]string {
 	return map[string]string{
 		"persistency":  string(c.Persistency),
 		"recovery":     string(c.Recovery),
-		"shards":       strconv.Itoa(c.Shards),
+		"shards":       FormatShards(c.Shards),
 		"min_replicas": strconv.Itoa(c.MinReplicas),
 		"heartbeat":    c.Heartbeat.String(),
 		"lease":        c.Lease.String(),

@@ -57,7 +57,7 @@ func (c *Config) sections() []section {
 			{"flush_interval", duration{&c.FlushInterval, 100 * time.Microsecond, time.Hour}},
 			{"cold_start_wait", duration{&c.ColdStartWait, 0, 24 * time.Hour}},
 			{"request_timeout", duration{&c.RequestTimeout, time.Millisecond, time.Hour}},
-			{"shards", integer{&c.Shards, 1, MaxShards}},
+			{"shards", shardCount{&c.Shards}},
 			{"min_replicas", integer{&c.MinReplicas, 1, MaxNodes}},
 			{"missed_updates_limit", size{&c.MissedUpdatesLimit, 1, 1 << 40, ""}},
 			{"segment_size", size{&c.SegmentSize, 2 << 20, 128 << 20, ""}},

@@ -69,8 +69,7 @@ func (m *Manager) bootstrap() *Proposal {
 		return m.forceStart(next)
 	}
 	if missing := m.config.Configured.Without(c.present); !missing.Empty() {
-		m.waiting = fmt.Sprintf("the CM has no state yet, and needs to see every node first: waiting for %v; "+
-			"start each [[node]] of the CM's file, or delete those that are not to be and restart the CM", missing)
+		m.waiting = WaitingForAll(missing)
 		return nil
 	}
 	if !c.damaged.Empty() {
@@ -85,6 +84,12 @@ func (m *Manager) bootstrap() *Proposal {
 		next.Participants = append(next.Participants, participant(process, Restarting, next.Epoch))
 	}
 	return &Proposal{Membership: next, Reason: fmt.Sprintf("%v found a new cluster", next.Roster)}
+}
+
+// WaitingForAll is what a CM without state says while nodes are missing.
+func WaitingForAll(missing Set) string {
+	return fmt.Sprintf("the CM has no state yet, and needs to see every node first: waiting for %v; "+
+		"start each [[node]] of the CM's file, or delete those that are not to be and restart the CM", missing)
 }
 
 func (m *Manager) rebuild(latest *Membership, c census) *Proposal {

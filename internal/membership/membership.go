@@ -72,6 +72,8 @@ type Membership struct {
 	Cluster      ClusterID
 	Epoch        uint32
 	Participants []Participant
+	// Shards is set only in the CM's stored state, and not in the first release's.
+	Shards int `json:",omitempty"`
 	// Roster is the nodes that may join.
 	Roster Set
 	// Forced is the epoch of the last forced start, or 0. A log that names another is kept before it gives way.

@@ -28,7 +28,7 @@ const (
 	unreachableLeases = 4
 )
 
-func (n *Node) newDriver(model protocol.Model) *replica.Driver {
+func (n *Node) newDriver() *replica.Driver {
 	cfg, timeout := n.config, tcpTimeout
 	if n.network.RDMA != nil {
 		timeout = rdmaTimeout
@@ -40,12 +40,12 @@ func (n *Node) newDriver(model protocol.Model) *replica.Driver {
 	return replica.New(replica.Config{
 		Config: recovery.Config{
 			Config: protocol.Config{
-				Node: n.id(), Model: model, MinReplicas: cfg.MinReplicas, WindowBytes: windowBytes, Seed: rand.Uint64(),
+				Node: n.id(), Model: n.model, MinReplicas: cfg.MinReplicas, WindowBytes: windowBytes, Seed: rand.Uint64(),
 				Timeout: timeout, FlushInterval: cfg.FlushInterval, SettleInterval: settleInterval,
 				RequestTimeout: cfg.RequestTimeout, UnreachableAfter: unreachableLeases * cfg.Lease,
 			},
 			CompareInterval: compareInterval,
-			ChunkBytes:      chunkBytes, Incremental: cfg.Recovery == config.RecoveryIncremental, MissedLimitBytes: cfg.MissedUpdatesLimit / int64(cfg.Shards),
+			ChunkBytes:      chunkBytes, Incremental: cfg.Recovery == config.RecoveryIncremental, MissedLimitBytes: cfg.MissedUpdatesLimit / int64(len(disks)),
 		},
 		Address: n.self.Peer, Nodes: len(cfg.Nodes), Lease: cfg.Lease, HangLimit: cfg.HangLimit(),
 		DrainLimit: n.drainLimit(), CMPatience: 2 * lastRedialPause, IdleFlushDelay: idleFlushDelay,

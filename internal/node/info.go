@@ -11,14 +11,20 @@ import (
 // Info implements kv.Backend. It waits for no step and no flush.
 func (n *Node) Info() kv.Info {
 	info := kv.Info{
-		Version: telemetry.Version(), Cluster: n.config.Name, Node: n.self.ID, Shards: n.config.Shards, Uptime: clock.Now(),
+		Version: telemetry.Version(), Cluster: n.config.Name, Node: n.self.ID, Uptime: clock.Now(),
 		Transport: n.network.Transport.Name(), Medium: string(n.config.Medium),
 		Persistency: string(n.config.Persistency), Recovery: string(n.config.Recovery),
 	}
+	in := n.instance.Load()
+	if in == nil {
+		info.State, info.Waiting, info.LastRecovery.Kind = kv.Starting, n.waitingForShards(), "none"
+		n.describePorts(&info)
+		return info
+	}
+	info.Shards = len(in.shards)
 	n.storage.describe(&info)
 	n.describePorts(&info)
 	// Serving comes first, so that an online node never shows the recovery before its last.
-	in := n.instance.Load()
 	serving, history := in.serving(), n.driver.History()
 	info.LastRecovery = history.LastRecovery
 	// What has been done is read after what is left to do, so that a check that is over has all its counts.

@@ -43,7 +43,7 @@ type instance struct {
 }
 
 func newInstance(n *Node) *instance {
-	in := &instance{node: n, changed: clock.NewSignal(), hello: peer.NewHello(n.config, peer.RoleNode, n.self.ID, rand.Uint64())}
+	in := &instance{node: n, changed: clock.NewSignal(), hello: peer.NewHello(n.config, peer.RoleNode, n.self.ID, rand.Uint64()).WithShards(len(n.storage.disks))}
 	in.ctx, in.end = context.WithCancel(context.Background())
 	in.mesh = newMesh(in)
 	n.companion.Follow(in.hello.Boot)
@@ -61,6 +61,13 @@ func newInstance(n *Node) *instance {
 
 // takePart runs one instance after another, until ctx ends or the node is refused.
 func (n *Node) takePart(ctx context.Context) error {
+	if n.instance.Load() == nil {
+		count, err := n.learnShards(ctx)
+		if err != nil || count == 0 {
+			return err
+		}
+		n.openShards(count)
+	}
 	for {
 		in := n.instance.Load()
 		err := in.run(ctx)

@@ -36,9 +36,12 @@ type Node struct {
 	// companion is nil in a node that is part of another program.
 	companion *companion.Keeper
 
-	driver   *replica.Driver
-	instance atomic.Pointer[instance]
-	counters counters
+	model protocol.Model
+	// instance is nil until the number of shards is known, and undecided then says why. driver is set before it.
+	instance  atomic.Pointer[instance]
+	undecided atomic.Pointer[string]
+	driver    *replica.Driver
+	counters  counters
 
 	// stop asks the node to leave; done is closed once it has let go of everything.
 	stop context.CancelFunc
@@ -68,7 +71,7 @@ func start(cfg *config.Config, id int, log zerolog.Logger, accompanied bool) (*N
 	if err != nil {
 		return nil, err
 	}
-	n := &Node{config: cfg, self: self, log: log, names: peer.NewNames(cfg, self.Peer), done: make(chan struct{})}
+	n := &Node{config: cfg, self: self, model: model, log: log, names: peer.NewNames(cfg, self.Peer), done: make(chan struct{})}
 	n.credentials, err = loadCredentials(cfg, self, log)
 	if err != nil {
 		return nil, err
@@ -83,7 +86,9 @@ func start(cfg *config.Config, id int, log zerolog.Logger, accompanied bool) (*N
 	if err != nil {
 		return nil, err
 	}
-	n.network, err = peer.OpenNetwork(cfg, self.Peer, len(cfg.Nodes)-1, log)
+	known := *cfg
+	known.Shards = n.storage.dir.Shards()
+	n.network, err = peer.OpenNetwork(&known, self.Peer, len(cfg.Nodes)-1, log)
 	if err != nil {
 		n.storage.close()
 		return nil, err
@@ -97,8 +102,10 @@ func start(cfg *config.Config, id int, log zerolog.Logger, accompanied bool) (*N
 		n.companion = companion.Start(cfg, id, n.network.Secret, log)
 	}
 	ctx, stop := context.WithCancel(context.Background())
-	n.stop, n.driver = stop, n.newDriver(model)
-	n.instance.Store(newInstance(n))
+	n.stop = stop
+	if known.Shards != config.AutoShards {
+		n.openShards(known.Shards)
+	}
 	go n.run(ctx, ports)
 	return n, nil
 }
@@ -137,8 +144,7 @@ func (n *Node) run(ctx context.Context, p ports) {
 		})
 	}
 	serve("peer", func() error {
-		return n.network.Serve(open, p.peer, func() peer.Hello { return n.instance.Load().hello },
-			func(conn *peer.Conn) { n.instance.Load().mesh.accept(conn) },
+		return n.network.Serve(open, p.peer, n.hello, n.accept,
 			func(err error) { n.network.Faults.Warn().Err(err).Msg("refused a connection") })
 	})
 	serve("client", func() error { return n.clients.Serve(p.client) })
@@ -158,10 +164,27 @@ func (n *Node) run(ctx context.Context, p ports) {
 	n.drainClients()
 	closePorts()
 	servers.Wait()
-	n.driver.Close()
+	if n.driver != nil {
+		n.driver.Close()
+	}
 	n.storage.close()
 	n.err = errors.Join(n.err, n.network.Close())
 	close(n.done)
+}
+
+func (n *Node) hello() peer.Hello {
+	if in := n.instance.Load(); in != nil {
+		return in.hello
+	}
+	return peer.NewHello(n.config, peer.RoleNode, n.self.ID, 0)
+}
+
+func (n *Node) accept(conn *peer.Conn) {
+	if in := n.instance.Load(); in != nil {
+		in.mesh.accept(conn)
+	} else {
+		_ = conn.Close()
+	}
 }
 
 func (n *Node) drainLimit() time.Duration { return n.config.RequestTimeout + time.Second }

@@ -9,6 +9,8 @@ import (
 
 // session is a replica.Session on a goroutine that can wait.
 type session struct {
+	node *Node
+	// driver is nil until the node has its shards.
 	driver *replica.Session
 	done   chan struct{}
 	reads  *atomic.Uint64
@@ -16,11 +18,23 @@ type session struct {
 
 // NewSession implements kv.Backend.
 func (n *Node) NewSession() kv.Session {
-	done := make(chan struct{}, 1)
-	return &session{driver: n.driver.NewSession(func() { done <- struct{}{} }), done: done, reads: n.counters.readCounter()}
+	return &session{node: n, done: make(chan struct{}, 1), reads: n.counters.readCounter()}
+}
+
+func (s *session) bind() (bound bool) {
+	if s.driver == nil && s.node.instance.Load() != nil {
+		s.driver = s.node.driver.NewSession(func() { s.done <- struct{}{} })
+	}
+	return s.driver != nil
 }
 
 func (s *session) Do(ops []kv.Op) int {
+	if !s.bind() {
+		for i := range ops {
+			ops[i].Status = kv.Loading
+		}
+		return len(ops)
+	}
 	s.driver.Read(ops)
 	if s.driver.Submit() {
 		<-s.done
@@ -31,6 +45,9 @@ func (s *session) Do(ops []kv.Op) int {
 }
 
 func (s *session) Persist() kv.Status {
+	if !s.bind() {
+		return kv.OK // nothing has been written
+	}
 	if s.driver.Persist() {
 		<-s.done
 	}

@@ -51,12 +51,37 @@ func lockStorage(cfg *config.Config, self config.Node, log zerolog.Logger) (*sto
 			log.Warn().Str("file", filepath.Join(d.Path(), store.StampName)).Msg("corrected a damaged byte by its checksum")
 		}
 	}
-	s.room = newRoom(s.dir, s.pmemDir, cfg.Shards)
-	if err := s.pairDirectories(); err != nil {
+	count := cmp.Or(cfg.Shards, s.dir.Shards())
+	if s.pmemDir != nil {
+		count = cmp.Or(count, s.pmemDir.Shards())
+	}
+	s.room = newRoom(s.dir, s.pmemDir, max(count, 1))
+	err = s.pairDirectories()
+	if err == nil && count != config.AutoShards {
+		err = s.stampShards(count)
+	}
+	if err != nil {
 		s.close()
 		return nil, err
 	}
-	for i := range cfg.Shards {
+	return s, nil
+}
+
+// stampShards comes before any shard has a file.
+func (s *storage) stampShards(count int) error {
+	for _, dir := range s.directories() {
+		if err := s.reserveOf(dir).Borrow(func() error { return dir.SetShards(count) }); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// openShards makes the disks, and starts watching them.
+func (s *storage) openShards(cfg *config.Config, count int) {
+	dir, log := s.dir, s.log
+	s.room = newRoom(s.dir, s.pmemDir, count)
+	for i := range count {
 		d := &disk{storage: s, log: log.With().Int("shard", i).Logger(), work: clock.NewSignal()}
 		d.options = store.Options{
 			Dir: dir.ShardDir(i), Medium: pmem.Medium(cfg.Medium), SegmentBytes: int(cfg.SegmentSize), Wake: d.work.Raise,
@@ -76,7 +101,6 @@ func lockStorage(cfg *config.Config, self config.Node, log zerolog.Logger) (*sto
 		cancel()
 		watching.Wait()
 	}
-	return s, nil
 }
 
 // orphanNote is left in pmem_dir by a node that saw dir go. Without it, an empty dir is more likely a disk that is not mounted.

@@ -39,7 +39,7 @@ const (
 
 // serving returns the instance that takes clients, or nil.
 func (n *Node) serving() *instance {
-	if in := n.instance.Load(); in.serving() {
+	if in := n.instance.Load(); in != nil && in.serving() {
 		return in
 	}
 	return nil

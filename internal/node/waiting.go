@@ -78,8 +78,10 @@ func (in *instance) hindrance(unreached membership.Set) string {
 	return ""
 }
 
+const noCMRemedy = ": see that `heal cm` runs and is in charge"
+
 func (in *instance) cmRemedy() string {
-	text := ": see that `heal cm` runs and is in charge"
+	text := noCMRemedy
 	if in.cmFailure != nil {
 		text += fmt.Sprintf(" (%v)", in.cmFailure)
 	}

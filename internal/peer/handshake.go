@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/healkv/heal/internal/config"
 	"github.com/healkv/heal/internal/transport"
 )
 
@@ -56,6 +57,10 @@ func (e Endpoint) greetDialler(conn net.Conn, local func() Hello) (*Conn, error)
 	}
 	hello := local()
 	hello.ToRole, hello.ToID, hello.Purpose, hello.Shard = dialler.Role, dialler.ID, dialler.Purpose, dialler.Shard
+	// The first release takes nothing but its own number.
+	if count := dialler.Shards(); hello.anyShards() && count != config.AutoShards && !dialler.Purpose.plain() {
+		hello = hello.WithShards(count)
+	}
 	listener := e.greeting(hello)
 	if err := agree(dialler, listener); err != nil {
 		return nil, err
@@ -131,7 +136,7 @@ func compare(a, b Hello) (differences []string) {
 	keys := slices.AppendSeq(slices.Collect(maps.Keys(a.Settings)), maps.Keys(b.Settings))
 	slices.Sort(keys)
 	for _, key := range slices.Compact(keys) {
-		if a.Settings[key] != b.Settings[key] {
+		if open := key == shardsSetting && (a.anyShards() || b.anyShards()); !open && a.Settings[key] != b.Settings[key] {
 			differences = append(differences,
 				fmt.Sprintf("%s is %q on %s and %q on %s", printable(key), a.Settings[key], a.name(), b.Settings[key], b.name()))
 		}

@@ -78,6 +78,8 @@ type Hello struct {
 	ToID    uint8   `json:"to_id"`
 	Purpose Purpose `json:"purpose"`
 	Shard   uint16  `json:"shard"`
+	// OfferedShards makes an Admin connection that of Endpoint.AskShards.
+	OfferedShards int `json:"offered_shards,omitempty"`
 }
 
 func (h Hello) name() string {

@@ -52,7 +52,7 @@ func OpenNetwork(cfg *config.Config, address string, peers int, log zerolog.Logg
 func OpenRDMA(cfg *config.Config, address string, peers int) (*rdma.Transport, error) {
 	return rdma.Open(rdma.Options{
 		Device: cfg.RDMA.Device, Port: cfg.RDMA.Port, GIDIndex: cfg.RDMA.GIDIndex,
-		PeerAddress: address, Peers: peers, Shards: cfg.Shards,
+		PeerAddress: address, Peers: peers, Shards: max(cfg.Shards, 1),
 	})
 }
 

@@ -32,7 +32,7 @@ type Identity struct {
 	Cluster string // the cluster's name
 	Role    string // "node", "cm" or "pmem"
 	ID      int
-	Shards  int
+	Shards  int // 0 agrees with any number
 }
 
 // Dir is a locked directory. Its methods are safe for concurrent use.
@@ -201,6 +201,25 @@ func (d *Dir) ClusterID() [16]byte {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	return d.stamp.clusterID
+}
+
+// Shards is the number in the stamp, or 0.
+func (d *Dir) Shards() int {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.stamp.Shards
+}
+
+// SetShards stamps the number durably. It refuses to replace a different one.
+func (d *Dir) SetShards(count int) error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	s := d.stamp
+	s.Shards = count
+	if err := d.stamp.check(d.path, s.Identity); err != nil || s == d.stamp {
+		return err
+	}
+	return d.write(s)
 }
 
 // SetClusterID stamps the identity durably. It refuses to replace a different one.

@@ -70,9 +70,9 @@ func (d *StoppedDir) readStamp(dir string, want Identity) error {
 // Close releases the lock.
 func (d *StoppedDir) Close() { _ = d.lock.Close() }
 
-// StampedCluster returns the name of a directory's cluster, or "" if it does not say. It takes no lock.
-func StampedCluster(dir string) string {
+// Stamped returns whose a directory is, or zeros if it does not say. It takes no lock.
+func Stamped(dir string) Identity {
 	var d StoppedDir
 	_ = d.readStamp(dir, Identity{})
-	return d.Cluster
+	return d.Identity
 }

@@ -6,7 +6,7 @@ package store
 //	cluster "demo"
 //	role "node"
 //	id 1
-//	shards 1
+//	shards 1                                       or 0, while it is not known or concerns no file
 //	cluster-id 00000000000000000000000000000000
 //	crc32c 1a2b3c4d                                of all the lines above
 
@@ -90,7 +90,7 @@ func (s stamp) check(dir string, want Identity) error {
 		problem = fmt.Sprintf("it is of cluster %q, but the configuration names cluster %q: correct name or dir", s.Cluster, want.Cluster)
 	case s.Role != want.Role || s.ID != want.ID:
 		problem = fmt.Sprintf("it is that of %s %d, but is configured for %s %d: correct --id or the directory's path", s.Role, s.ID, want.Role, want.ID)
-	case s.Shards != want.Shards:
+	case s.Shards != want.Shards && s.Shards != 0 && want.Shards != 0:
 		problem = fmt.Sprintf("it has shards = %d, but the configuration has shards = %d: set it back, as it is fixed when a cluster is founded, "+
 			"or back up and restore into a new cluster", s.Shards, want.Shards)
 	default:

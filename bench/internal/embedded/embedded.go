@@ -4,7 +4,9 @@ package embedded
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"os"
 	"runtime"
 	"slices"
 	"strconv"
@@ -62,10 +64,13 @@ func (j Job) Run(ctx context.Context, node kv.Backend, nodes []int) (*load.Resul
 	}
 	_ = clock.Sleep(ctx, j.Options.Warmup) // Wait reports an interruption
 	before := countAllocations()
+	began, errBegan := system.CPUTime(os.Getpid())
 	result, err := run.Wait()
-	if err != nil {
+	ended, errEnded := system.CPUTime(os.Getpid())
+	if err := errors.Join(err, errBegan, errEnded); err != nil {
 		return nil, err
 	}
+	result.Processor = ended - began
 	after := countAllocations()
 	result.Allocations, result.HotAllocations, result.System = after.all-before.all, after.hot-before.hot, system.Heal
 	result.Notes = append(result.Notes, "Clients inside the nodes: "+system.Describe(info)+". Latency is that of a whole batch.")

@@ -1,19 +1,14 @@
 package experiment
 
 import (
-	"cmp"
 	"context"
-	"errors"
 	"fmt"
-	"runtime"
 	"time"
 
-	"github.com/healkv/heal/bench/internal/embedded"
 	"github.com/healkv/heal/bench/internal/load"
 	"github.com/healkv/heal/bench/internal/report"
 	"github.com/healkv/heal/bench/internal/system"
 	"github.com/healkv/heal/bench/internal/workload"
-	"github.com/healkv/heal/internal/clock"
 	"github.com/healkv/heal/internal/config"
 	"github.com/healkv/heal/internal/kv"
 )
@@ -113,47 +108,13 @@ func (l Lab) fullCopyRow(ctx context.Context) (lines []line, err error) {
 		full, err := l.emptied(ctx, h)
 		faster := ratio(full.Total, incremental.Total)
 		lines = []line{
-			{what: fmt.Sprintf("an empty directory, emulated (%s, %s)", full.Kind, report.Bytes(full.Bytes)), figure: report.Duration(full.Total)},
+			full.line("an empty directory", 8*time.Second),
 			{fmt.Sprintf("against %s in %s (%s)", report.Bytes(incremental.Bytes), report.Duration(incremental.Total), incremental.Kind),
 				times(faster) + " slower", "at least 50x", faster >= 50},
 		}
 		return err
 	})
 	return lines, err
-}
-
-func (l Lab) inside(ctx context.Context, name string, clients int) (*load.Result, error) {
-	w, err := workload.Open(name)
-	if err != nil {
-		return nil, err
-	}
-	w.Records = size[int64](l, 100_000, 2000)
-	duration := size(l, 3*time.Second, 300*time.Millisecond)
-	job := embedded.Job{Source: name, Workload: w, Progress: l.Progress,
-		Options: load.Options{Clients: clients, Pipeline: load.MaxPipeline, Warmup: duration / 3, Duration: duration}}
-	return repeat(l, func(r *load.Result) float64 { return r.Throughput }, func(int) (*load.Result, error) {
-		return job.RunLocal(ctx, l.on(config.MediumEmulated))
-	})
-}
-
-func (l Lab) embeddedRow(ctx context.Context) ([]line, error) {
-	mixed, err := l.inside(ctx, "mixed", 8)
-	if err != nil {
-		return nil, err
-	}
-	reads, err := l.inside(ctx, "c", 1)
-	if err != nil {
-		return nil, err
-	}
-	perCore := reads.Throughput / float64(min(runtime.NumCPU(), cmp.Or(l.Settings.Nodes, 3)))
-	allocations := ratio(int64(mixed.HotAllocations), mixed.Operations)
-	return []line{
-		{"clients inside the nodes, emulated", report.Number(mixed.Throughput) + "/s", "at least 1,500,000/s", mixed.Throughput >= 1.5e6},
-		{"reads alone, per core", report.Number(perCore) + "/s", "at least 10,000,000/s", perCore >= 1e7},
-		// A queue allocates when it grows; once in each batch would be 0.004.
-		{"allocations per operation", report.Number(allocations), "none: under 0.001", allocations < 0.001},
-		{what: "with those for the upkeep of files and for reports", figure: report.Number(ratio(int64(mixed.Allocations), mixed.Operations))},
-	}, nil
 }
 
 func (l Lab) memoryRow(ctx context.Context) (lines []line, err error) {
@@ -170,24 +131,6 @@ func (l Lab) memoryRow(ctx context.Context) (lines []line, err error) {
 		total := index + header + rest
 		lines = []line{{fmt.Sprintf("bytes per key beyond key and value, %s keys", report.Count(records)),
 			fmt.Sprintf("%.1f (index %.1f, log %.1f, other %.1f)", total, index, header, rest), "at most 64", total <= 64}}
-		return err
-	})
-	return lines, err
-}
-
-func (l Lab) idleRow(ctx context.Context) (lines []line, err error) {
-	err = l.withHeal(ctx, l.on(config.MediumFile), 1000, func(h *system.Local) error {
-		span, pid := size(l, 5*time.Second, 300*time.Millisecond), h.Node(1).Process().PID()
-		if err := clock.Sleep(ctx, span/5); err != nil {
-			return err
-		}
-		before, err := system.CPUTime(pid)
-		if err := errors.Join(err, clock.Sleep(ctx, span)); err != nil {
-			return err
-		}
-		after, err := system.CPUTime(pid)
-		share := ratio(after-before, span)
-		lines = []line{{"an idle node's share of a core", report.Percent(share), "under 5%", share < 0.05}}
 		return err
 	})
 	return lines, err

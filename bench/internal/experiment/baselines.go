@@ -5,10 +5,8 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/healkv/heal/bench/internal/load"
 	"github.com/healkv/heal/bench/internal/report"
 	"github.com/healkv/heal/bench/internal/system"
-	"github.com/healkv/heal/bench/internal/workload"
 	"github.com/healkv/heal/internal/config"
 )
 
@@ -26,54 +24,6 @@ func compare[T any](l Lab, systems []string, what string, measure func(name stri
 		figures[name] = figure
 	}
 	return figures, nil
-}
-
-// closedLoops returns each system's runs of so many clients without pipelining. The systems
-// take turns, each time on a new cluster, so that a drift in the machine's speed falls on all.
-func (l Lab) closedLoops(ctx context.Context, what string, clients int) (map[string][]*load.Result, error) {
-	runs := map[string][]*load.Result{}
-	for range l.Repeats {
-		round, err := compare(l, l.Systems, what, func(name string) (*load.Result, error) { return l.closedLoop(ctx, name, clients) })
-		if err != nil {
-			return nil, err
-		}
-		for name, result := range round {
-			runs[name] = append(runs[name], result)
-		}
-	}
-	return runs, nil
-}
-
-func (l Lab) closedLoop(ctx context.Context, name string, clients int) (result *load.Result, err error) {
-	w := workload.Mixed(size[int64](l, 10_000, 500))
-	o := load.Options{Clients: clients, Pipeline: 1, Duration: size(l, 3*time.Second, 300*time.Millisecond)}
-	o.Warmup = o.Duration / 2
-	if name == system.ZooKeeper { // the JVM is slow until it has compiled its hot paths
-		o.Warmup = 5 * o.Duration
-	}
-	err = l.with(ctx, name, l.on(config.MediumFile), w.Records, func(s system.System) error {
-		o.OnSample = l.Progress.Sampling()
-		result, err = load.Measure(ctx, s.Target(), w, o)
-		return err
-	})
-	return result, err
-}
-
-func medianOf[T ~int64 | ~float64](results []*load.Result, figure func(*load.Result) T) T {
-	var figures []T
-	for _, result := range results {
-		figures = append(figures, figure(result))
-	}
-	return median(figures)
-}
-
-func (l Lab) throughputs(ctx context.Context) (map[string]float64, error) {
-	runs, err := l.closedLoops(ctx, "throughput", 96)
-	rates := map[string]float64{}
-	for name, results := range runs {
-		rates[name] = medianOf(results, func(r *load.Result) float64 { return r.Throughput })
-	}
-	return rates, err
 }
 
 type rejoin struct {
@@ -139,7 +89,7 @@ func (l Lab) baselines(ctx context.Context) (report.Section, error) {
 		Notes: []string{l.describe(l.on(config.MediumFile), false), system.BaselineNote, noFailover,
 			fmt.Sprintf("Throughput is that of 96 connections without pipelining, 80%% reads. The returning node holds %s keys and missed %s writes to %s of them.",
 				report.Count(l.rejoinKeys()), report.Count(l.rejoinKeys()/2), report.Count(l.rejoinKeys()/10))}}
-	throughputs, err := l.throughputs(ctx)
+	loops, err := l.closedLoops(ctx, l.Systems, manyClients)
 	if err != nil {
 		return section, err
 	}
@@ -155,11 +105,11 @@ func (l Lab) baselines(ctx context.Context) (report.Section, error) {
 		Categories: []string{"throughput", "rejoin time", "bytes sent", "write stall"}}
 	for _, name := range l.Systems {
 		r, own := rejoins[name], rejoins[system.Heal]
-		ratios, stall := []float64{throughputs[system.Heal] / throughputs[name], ratio(r.took, own.took), ratio(r.bytes, own.bytes)}, "-"
+		ratios, stall := []float64{loops[system.Heal].rate() / loops[name].rate(), ratio(r.took, own.took), ratio(r.bytes, own.bytes)}, "-"
 		if took, ok := stalls[name]; ok {
 			ratios, stall = append(ratios, ratio(took, stalls[system.Heal])), report.Duration(took)
 		}
-		section.AddRow(name, report.Number(throughputs[name]), report.Duration(r.took), report.Bytes(r.bytes), stall)
+		section.AddRow(name, report.Number(loops[name].rate()), report.Duration(r.took), report.Bytes(r.bytes), stall)
 		plot.Series = append(plot.Series, report.Series{Name: name, Y: ratios})
 	}
 	section.Plots = []report.Plot{plot}

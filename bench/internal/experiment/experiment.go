@@ -108,7 +108,7 @@ func (l Lab) describe(s system.Settings, vary bool) string {
 	if vary {
 		return "heal: " + common
 	}
-	return fmt.Sprintf("heal: %d nodes, %s, %s", cmp.Or(s.Nodes, 3), c.Persistency, common)
+	return fmt.Sprintf("heal: %d nodes, %s, %s", s.NodeCount(), c.Persistency, common)
 }
 
 func recovering(kind config.Recovery) func(*config.Config) {
@@ -126,7 +126,7 @@ func (l Lab) fill(ctx context.Context, s system.System, records, writes int64) e
 // with runs use on a fresh system that holds so many records.
 func (l Lab) with(ctx context.Context, name string, settings system.Settings, records int64, use func(system.System) error) error {
 	// A record takes about twice its value in the log, the index and its snapshot.
-	if err := settings.NeedSpace(2 * valueBytes * records * int64(cmp.Or(settings.Nodes, 3))); err != nil {
+	if err := settings.NeedSpace(2 * valueBytes * records * int64(settings.NodeCount())); err != nil {
 		return err
 	}
 	s, err := system.Start(ctx, name, settings)

@@ -4,12 +4,9 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"time"
 
-	"github.com/healkv/heal/bench/internal/load"
 	"github.com/healkv/heal/bench/internal/report"
 	"github.com/healkv/heal/bench/internal/system"
-	"github.com/healkv/heal/bench/internal/workload"
 	"github.com/healkv/heal/internal/config"
 )
 
@@ -30,6 +27,9 @@ type Row struct {
 var Rows = []Row{
 	{"throughput", true, Lab.throughputRow},
 	{"latency", true, Lab.latencyRow},
+	{"pipelines", true, Lab.pipelinesRow},
+	{"large-values", false, Lab.largeValuesRow},
+	{"sustained", false, Lab.sustainedRow},
 	{"rejoin", true, Lab.rejoinRow},
 	{"rejoin-large", false, Lab.rejoinLargeRow},
 	{"stall", true, Lab.stallRow},
@@ -41,6 +41,8 @@ var Rows = []Row{
 	{"difference", false, Lab.differenceRow},
 	{"sums", false, Lab.sumsRow},
 	{"embedded", false, Lab.embeddedRow},
+	{"shards", false, Lab.shardsRow},
+	{"costs", false, Lab.costsRow},
 	{"tracking", false, Lab.trackingRow},
 	{"memory", false, Lab.memoryRow},
 	{"idle", false, Lab.idleRow},
@@ -82,38 +84,6 @@ func (l Lab) verdict(line line) string {
 }
 
 func times(x float64) string { return report.Number(x) + "x" }
-
-func (l Lab) throughputRow(ctx context.Context) ([]line, error) {
-	rates, err := l.throughputs(ctx)
-	lines := []line{{what: "96 connections, no pipelining, file", figure: report.Number(rates[system.Heal]) + "/s"}}
-	for _, name := range l.Systems[1:] {
-		got, want := rates[system.Heal]/rates[name], map[string]float64{system.Etcd: 6, system.ZooKeeper: 4, system.Redis: 1}[name]
-		lines = append(lines, line{fmt.Sprintf("against %s, %s/s", name, report.Number(rates[name])), times(got), "at least " + times(want), got >= want})
-	}
-	return lines, err
-}
-
-func (l Lab) latencyRow(ctx context.Context) (lines []line, err error) {
-	results, err := l.closedLoops(ctx, "latency", 1)
-	if err != nil {
-		return nil, err
-	}
-	for _, kind := range []workload.Kind{workload.Read, workload.Update} {
-		middle := func(name string) time.Duration {
-			return medianOf(results[name], func(r *load.Result) time.Duration { return r.Latency(kind).P50 })
-		}
-		lines = append(lines, line{what: fmt.Sprintf("one client's median %s, file", kind), figure: report.Duration(middle(system.Heal))})
-		for _, name := range l.Systems[1:] {
-			share := ratio(middle(system.Heal), middle(name))
-			next := line{what: fmt.Sprintf("against %s, %s", name, report.Duration(middle(name))), figure: times(share), met: share <= 1}
-			if name == system.Redis {
-				next.target = "at most 1x"
-			}
-			lines = append(lines, next)
-		}
-	}
-	return lines, nil
-}
 
 func (l Lab) rejoinRow(ctx context.Context) ([]line, error) {
 	rejoins, err := l.rejoins(ctx)

@@ -35,9 +35,11 @@ type Result struct {
 	// Allocations counts heap objects of the whole node, where the clients ran inside it.
 	Allocations uint64 `json:"allocations,omitempty"`
 	// HotAllocations leaves out those for the upkeep of files and for this report.
-	HotAllocations uint64    `json:"hot_allocations,omitempty"`
-	Latencies      []Latency `json:"latencies"`
-	Timeline       []Sample  `json:"timeline"`
+	HotAllocations uint64 `json:"hot_allocations,omitempty"`
+	// Processor is the time that the whole node ran for, where the clients ran inside it.
+	Processor time.Duration `json:"processor_ns,omitempty"`
+	Latencies []Latency     `json:"latencies"`
+	Timeline  []Sample      `json:"timeline"`
 }
 
 // Latency sums up one kind of operation.
@@ -149,6 +151,7 @@ func Merge(parts []*Result) (*Result, error) {
 		all.Missing += part.Missing
 		all.Unsent += part.Unsent
 		all.Allocations += part.Allocations
+		all.Processor += part.Processor
 		all.HotAllocations += part.HotAllocations
 		for _, l := range part.Latencies {
 			h, err := l.Histogram()

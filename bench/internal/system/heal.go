@@ -28,6 +28,9 @@ type Settings struct {
 	Profiles bool
 }
 
+// NodeCount is Nodes, or its default.
+func (s Settings) NodeCount() int { return cmp.Or(s.Nodes, 3) }
+
 // With returns the settings with one more change to the configuration.
 func (s Settings) With(change func(*config.Config)) Settings {
 	s.Configure = cluster.Chain(s.Configure, change)

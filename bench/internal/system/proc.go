@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
+	"strings"
 	"time"
 
 	"github.com/vishvananda/netlink"
@@ -14,13 +15,7 @@ import (
 // receivedOverTCP adds up the kernel's counts for a process's open connections,
 // but for its clients'. What came over one that has closed is not in it.
 func receivedOverTCP(pid int, clientAddress string) (total int64, err error) {
-	descriptors, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", pid)) // the pattern is sound
-	owned := map[string]bool{}
-	for _, path := range descriptors {
-		if name, err := os.Readlink(path); err == nil {
-			owned[name] = true
-		}
-	}
+	owned := Sockets(pid)
 	clientPort := netip.MustParseAddrPort(clientAddress).Port()
 	for _, family := range []uint8{unix.AF_INET, unix.AF_INET6} {
 		sockets, err := netlink.SocketDiagTCPInfo(family)
@@ -34,6 +29,18 @@ func receivedOverTCP(pid int, clientAddress string) (total int64, err error) {
 		}
 	}
 	return total, nil
+}
+
+// Sockets names those that a process has open.
+func Sockets(pid int) map[string]bool {
+	descriptors, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", pid)) // the pattern is sound
+	sockets := map[string]bool{}
+	for _, path := range descriptors {
+		if name, err := os.Readlink(path); err == nil && strings.HasPrefix(name, "socket:") {
+			sockets[name] = true
+		}
+	}
+	return sockets
 }
 
 // CPUTime is how long a process has run, in user and kernel mode.

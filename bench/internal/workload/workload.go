@@ -69,7 +69,7 @@ type Workload struct {
 var builtin embed.FS
 
 // Builtins lists the names that Open knows.
-const Builtins = "mixed, a, b, c, d, f, tao"
+const Builtins = "mixed, writes, a, b, c, d, f, tao"
 
 // Open returns the built-in workload of that name, or else reads a file.
 func Open(name string) (*Workload, error) {
@@ -98,8 +98,11 @@ func Open(name string) (*Workload, error) {
 func anywhere(string) bool { return true }
 
 // Mixed is the default workload at a given size: zipfian, 80% reads, 128-byte values.
-func Mixed(records int64) *Workload {
-	w, err := Open("mixed")
+func Mixed(records int64) *Workload { return Builtin("mixed", records) }
+
+// Builtin is one of Builtins at a given size.
+func Builtin(name string, records int64) *Workload {
+	w, err := Open(name)
 	if err != nil {
 		panic(err) // it is compiled in
 	}

@@ -32,7 +32,7 @@ func Flags(nodes int, without ...string) []cli.Flag {
 		text("host", "127.0.0.1", "the `IP` of the peer ports: for RoCE, that of the device"),
 		&cli.DurationFlag{Name: "lease", Value: defaults.Lease, Usage: "a silent node is removed after this `TIME`", Category: Category},
 		&cli.DurationFlag{Name: "heartbeat", DefaultText: "a 25th of the lease", Usage: "the `TIME` between heartbeats", Category: Category},
-		&cli.IntFlag{Name: "shards", Value: defaults.Shards, Usage: "how many shards", Category: Category},
+		text("shards", config.AutoShardsText, "how many shards: a `NUMBER`, or auto for half the cores"),
 	}, func(flag cli.Flag) bool { return slices.Contains(without, flag.Names()[0]) })
 }
 
@@ -64,7 +64,11 @@ func Settings(c *cli.Context) (*config.Config, error) {
 	cfg.Persistency = cmp.Or(config.Persistency(c.String("persistency")), cfg.Persistency)
 	cfg.Recovery = cmp.Or(config.Recovery(c.String("recovery")), cfg.Recovery)
 	cfg.Transport, cfg.Medium = config.Transport(c.String("transport")), config.Medium(c.String("medium"))
-	cfg.Lease, cfg.Shards = c.Duration("lease"), c.Int("shards")
+	shards, err := config.ParseShards(cmp.Or(c.String("shards"), config.AutoShardsText))
+	if err != nil {
+		return cfg, fmt.Errorf("--shards: %w", err)
+	}
+	cfg.Lease, cfg.Shards = c.Duration("lease"), shards
 	cfg.Heartbeat = cmp.Or(c.Duration("heartbeat"), max(cfg.Lease/25, time.Millisecond))
 	return cfg, cfg.Validate()
 }

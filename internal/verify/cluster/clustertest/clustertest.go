@@ -63,6 +63,10 @@ func Options(t testing.TB, options cluster.Options) cluster.Options {
 			c.Lease, err = config.ParseDuration(text)
 			require.NoError(t, err, "HEAL_TEST_LEASE")
 		}
+		// Tests that look into the files expect one shard, which is what a small machine chooses by itself.
+		if config.SuggestedShards() > 1 {
+			c.Shards = 1
+		}
 		if dax != "" {
 			c.Medium = config.MediumDAX
 		}
