@@ -14,7 +14,8 @@ const (
 	minCleanBytes = 32 << 10
 	maxCleanBytes = 4 << 20
 	// Each byte appended earns this many of cleaning. Half of what is read may be live, so 2 would only break even.
-	cleanPace = 4
+	cleanPace        = 4
+	largeRecordBytes = 16 << 10
 	// lowCleanBytes is the least slice while writes are refused.
 	lowCleanBytes = 256 << 10
 	// holeSliceRecords of a hole count for minCleanBytes.
@@ -77,11 +78,20 @@ func (s *Store) clean(cleanLimit kv.Position, low, near bool) (more bool) {
 // freeing reports that cleaned segments are on their way out.
 func (s *Store) freeing() bool { return s.cleaner.cleanedBytes > 0 || s.retired.pending() }
 
+// logLimit is the length from which the log is worth cleaning. Among large records garbage has
+// pages of its own, and so costs no memory: more of it is allowed, which saves most of the copying.
+func (s *Store) logLimit(live int64) int64 {
+	if live >= largeRecordBytes*s.totals.keys.Load() {
+		return 3 * live
+	}
+	return 2 * live
+}
+
 // cleanable returns the segment to work on, if the log is too long or one is half done.
 func (s *Store) cleanable(cleanLimit kv.Position, low, near bool) *segment {
 	c, list := &s.cleaner, s.segments.Load()
 	g, live, segmentBytes := list.numbered(c.number), s.totals.liveBytes.Load(), int64(s.segmentBytes())
-	worthwhile := c.offset > headerBytes || list.fileBytes-c.cleanedBytes-int64(s.active.size) > 2*live+segmentBytes
+	worthwhile := c.offset > headerBytes || list.fileBytes-c.cleanedBytes-int64(s.active.size) > s.logLimit(live)+segmentBytes
 	if !worthwhile && near {
 		part := int64(nearGarbagePart)
 		if low {

@@ -45,10 +45,16 @@ func (m *mapping) tornBytes(from, limit int) int {
 	return torn
 }
 
+// suits allows for the size of segments going back and forth.
+func (s *Store) suits(m *mapping) bool {
+	size := s.segmentBytes()
+	return size/2 <= m.size && m.size <= min(2*size, s.opts.SegmentBytes)
+}
+
 // mayRecycle reserves a place for a file that is about to be removed, if it is of use.
 func (s *Store) mayRecycle(m *mapping) bool {
 	r := &s.recycler
-	if !m.reusable || m.size != len(m.data) || m.size != s.segmentBytes() || len(r.ready)+r.underWay >= maxRecycled || s.Low() || s.near() {
+	if !m.reusable || m.size != len(m.data) || !s.suits(m) || len(r.ready)+r.underWay >= maxRecycled || s.Low() || s.near() {
 		return false
 	}
 	r.underWay++
@@ -78,10 +84,10 @@ func (d *disk) recycle(m *mapping) (done bool, err error) {
 	return true, nil
 }
 
-// takeRecycled returns a file of at least that size, or nil.
-func (s *Store) takeRecycled(size int) *mapping {
+// takeRecycled returns a file with room for a frame of that size, or nil.
+func (s *Store) takeRecycled(frameBytes int) *mapping {
 	r := &s.recycler
-	if len(r.ready) == 0 || r.ready[0].size < size {
+	if len(r.ready) == 0 || r.ready[0].size < headerBytes+frameBytes {
 		return nil
 	}
 	m := r.ready[0]
@@ -92,7 +98,7 @@ func (s *Store) takeRecycled(size int) *mapping {
 // dropRecycled removes the files that no longer suit the store, or all.
 func (s *Store) dropRecycled(all bool) {
 	s.recycler.ready = slices.DeleteFunc(s.recycler.ready, func(m *mapping) bool {
-		if !all && m.size == s.segmentBytes() {
+		if !all && s.suits(m) {
 			return false
 		}
 		m.reusable = false

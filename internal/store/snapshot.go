@@ -22,8 +22,10 @@ import (
 
 const (
 	// A run is cut after this much, which bounds what a restart replays.
-	snapshotBytes  = 4 << 20
+	snapshotBytes  = 16 << 20
 	snapshotFrames = 32 << 10
+	// Replaying a frame costs as much as checking so many bytes.
+	replayFrameBytes = snapshotBytes / snapshotFrames
 	// In a hurry it is so many times more.
 	hurriedSnapshots = 16
 	minMergeRuns     = 4
@@ -99,7 +101,8 @@ func (s *Store) snapshotDue() bool {
 	case s.hurried:
 		times = hurriedSnapshots
 	}
-	return p.frames >= times*snapshotFrames || int(s.End()-p.durable.position) >= times*min(snapshotBytes, s.opts.SegmentBytes)
+	bytes := int(s.End() - p.durable.position)
+	return bytes+p.frames*replayFrameBytes >= times*snapshotBytes || bytes >= times*s.opts.SegmentBytes
 }
 
 // roomForSnapshot reports whether a bare store should try to write one.

@@ -14,6 +14,8 @@ const (
 	smallSegmentBytes = 4 << 20
 	// firstSegmentBytes is what Open waits for, on the medium where segments are written with zeros first.
 	firstSegmentBytes = 256 << 10
+	// segmentFlushes is how many of the usual size a segment should take.
+	segmentFlushes = 64
 	// largeFlushBytes is the size from which a flush gains less from zeros beneath it than they cost.
 	largeFlushBytes = 32 << 10
 )
@@ -51,9 +53,9 @@ func (p *spares) offer(m *mapping) *segment {
 	return g
 }
 
-// segmentBytes grows with the store, so that a small one stays small and a large one has few files.
+// segmentBytes grows with the store and with its flushes, so that a small one stays small, and a large or busy one has few files.
 func (s *Store) segmentBytes() int {
-	size := 1 << bits.Len64(uint64(s.totals.liveBytes.Load())/16)
+	size := 1 << bits.Len64(uint64(max(s.totals.liveBytes.Load()/16, s.usualFlush.Load()*segmentFlushes)))
 	return min(max(size, smallSegmentBytes), s.opts.SegmentBytes, s.disk.main.reserve.largestSegment(), s.disk.hot.reserve.largestSegment())
 }
 
@@ -67,7 +69,7 @@ func (s *Store) prepareSpare() {
 	if p.starved.Load() {
 		size = s.segmentBytes()
 	}
-	m, warm := s.takeRecycled(size), s.warmth()
+	m, warm := s.takeRecycled(p.frameBytes), s.warmth()
 	p.job = s.spawn(func() error {
 		defer p.preparing.Store(false)
 		if s.jobs.closing.Load() && m == nil {
@@ -133,7 +135,7 @@ func (s *Store) fit(bytes, segmentBytes int, keep share) error {
 			s.activate(g)
 			continue
 		}
-		m, err := s.segmentAtOnce(max(segmentBytes, headerBytes+bytes), keep)
+		m, err := s.segmentAtOnce(bytes, segmentBytes, keep)
 		if isNoSpace(err) && p.job != nil {
 			// The room may have gone to the spare.
 			p.job.finish()
@@ -157,11 +159,11 @@ func (s *Store) fit(bytes, segmentBytes int, keep share) error {
 }
 
 // segmentAtOnce is for when writes have outrun the background. Reserving space without warming it waits for no flush.
-func (s *Store) segmentAtOnce(size int, keep share) (*mapping, error) {
-	if m := s.takeRecycled(size); m != nil {
+func (s *Store) segmentAtOnce(bytes, segmentBytes int, keep share) (*mapping, error) {
+	if m := s.takeRecycled(bytes); m != nil {
 		return m, nil
 	}
-	return s.disk.allocate(size, vfs.Cold, keep)
+	return s.disk.allocate(max(segmentBytes, headerBytes+bytes), vfs.Cold, keep)
 }
 
 func (g *segment) fits(bytes int) bool { return g.used+bytes <= len(g.data) }

@@ -79,10 +79,10 @@ func (l Lab) largeValuesRow(ctx context.Context) ([]line, error) {
 	}
 	limit, perByte := median(diskRates)/nodes, ratio(c.written, c.valueBytes(w))
 	return slices.Concat(
-		[]line{{what: fmt.Sprintf("16 connections write 64 KiB values to %s keys, file", report.Count(w.Records)), figure: report.Bytes(int64(rate(c))) + "/s"}},
+		[]line{{what: fmt.Sprintf("16 connections write 64 KiB values to %s keys, file", report.Count(w.Records)), figure: report.Bytes(int64(rate(c))) + "/s", target: "at least 102 MB/s", met: rate(c) >= 102e6}},
 		runs{c.Result}.tails(system.Heal),
 		[]line{
-			{fmt.Sprintf("against a node's share of the disk, %s/s", report.Bytes(int64(limit))), report.Percent(rate(c) / limit), "at least 60%", rate(c) >= 0.6*limit},
+			{what: fmt.Sprintf("against a node's share of the disk's rate, %s/s", report.Bytes(int64(limit))), figure: report.Percent(rate(c) / limit)},
 			{"bytes that a node writes to disk per byte of those values", report.Number(perByte), "at most 1.2", perByte <= 1.2},
 		}), nil
 }

@@ -10,9 +10,12 @@ import (
 	"strings"
 	"syscall"
 	"time"
+
+	"github.com/edsrzf/mmap-go"
+	"golang.org/x/sys/unix"
 )
 
-// DiskRate is how many bytes a second one writer gets into a new file of that size and onto the settings' disk.
+// DiskRate is how many bytes a second one writer gets onto the settings' disk, past the page cache, in a new file of that size.
 func (s Settings) DiskRate(bytes int64) (float64, error) {
 	dir, err := scratch(s.Dir, "probe")
 	if err != nil {
@@ -24,7 +27,12 @@ func (s Settings) DiskRate(bytes int64) (float64, error) {
 		return 0, err
 	}
 	defer f.Close()
-	block := make([]byte, 1<<20)
+	_, _ = unix.FcntlInt(f.Fd(), unix.F_SETFL, unix.O_DIRECT)         // not every file system has it
+	block, err := mmap.MapRegion(nil, 1<<20, mmap.RDWR, mmap.ANON, 0) // for its alignment
+	if err != nil {
+		return 0, err
+	}
+	defer block.Unmap()     //nolint:errcheck // it is mapped
 	_, _ = rand.Read(block) // it never fails
 	began := time.Now()
 	for written := int64(0); written < bytes && err == nil; written += int64(len(block)) {
