@@ -207,7 +207,7 @@ static int64_t now_ns(void) {
 	return now.tv_sec * INT64_C(1000000000) + now.tv_nsec;
 }
 
-// Arms the queue unless spinning found something. It polls before arming, since
+// Arms the queue unless spinning found something, or spin_ns is negative. It polls before arming, since
 // some devices raise an event for completions that are already there, and again
 // after, since others do not.
 int heal_poll(struct heal_queue_pair *pair, bool event, int64_t spin_ns) {
@@ -226,7 +226,7 @@ int heal_poll(struct heal_queue_pair *pair, bool event, int64_t spin_ns) {
 	if (count == 0 && spin_ns > 0)
 		for (int64_t end = now_ns() + spin_ns; count == 0 && now_ns() < end;)
 			count = collect(pair, 0);
-	if (count < 0 || pair->armed || (count > 0 && spin_ns > 0))
+	if (count < 0 || pair->armed || spin_ns < 0 || (count > 0 && spin_ns > 0))
 		return count;
 	int code = ibv_req_notify_cq(v->cq, 0);
 	if (code)

@@ -105,7 +105,7 @@ func (q *queuePair) Post(work []Work) error {
 }
 
 func (q *queuePair) Wait(spin time.Duration) ([]Completion, error) {
-	if spin > 0 || !q.settled {
+	if spin != 0 || !q.settled {
 		return q.poll(false, spin)
 	}
 	err := q.raw.Read(readable)

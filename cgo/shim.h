@@ -8,7 +8,7 @@
 #include <stdint.h>
 
 // No queue is deeper, so one call can always post or poll everything.
-#define HEAL_MAX_DEPTH 64
+#define HEAL_MAX_DEPTH 160
 
 enum { HEAL_LOCAL, HEAL_WRITABLE, HEAL_READABLE, HEAL_REGIONS };
 enum { HEAL_RECEIVE, HEAL_SEND, HEAL_WRITE_NOTIFY, HEAL_WRITE, HEAL_READ };

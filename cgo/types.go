@@ -26,7 +26,7 @@ type Port struct {
 	NeedsGlobal bool
 }
 
-// Config sizes a queue pair. Each depth is from 1 to 64.
+// Config sizes a queue pair. Each depth is from 1 to 160.
 type Config struct {
 	Port                    int
 	SendDepth, ReceiveDepth int
@@ -82,6 +82,9 @@ type Completion struct {
 	Length, Immediate uint32
 }
 
+// Look has Wait return at once, and ask for no event, so that it makes no system call.
+const Look time.Duration = -1
+
 // QueuePair is one reliable connection, with its own memory and completion queue.
 // Post may run beside one call of Wait or Poll, and Close beside nothing.
 type QueuePair interface {
@@ -90,7 +93,7 @@ type QueuePair interface {
 	Connect(Path) error
 	// Post chains the work, receives first, in one call into C and one doorbell.
 	Post([]Work) error
-	// Wait makes at most one call into C. It spins if asked to, and otherwise may
+	// Wait makes at most one call into C. It spins if asked to, only looks if spin is Look, and otherwise may
 	// sleep; either way it may find nothing. With an error, it returns the
 	// completions that came before. They are valid until the next Wait or Poll.
 	Wait(spin time.Duration) ([]Completion, error)

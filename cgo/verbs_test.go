@@ -171,7 +171,7 @@ func TestRDMABadRequestsAreRefused(t *testing.T) {
 		assert.ErrorIs(t, a.Post(work), syscall.EINVAL, name)
 	}
 	device, port, _ := loopback(t)
-	for _, config := range []Config{{Port: port, SendDepth: 65, ReceiveDepth: 1}, {Port: 200, SendDepth: 1, ReceiveDepth: 1, LocalBytes: 1}} {
+	for _, config := range []Config{{Port: port, SendDepth: 161, ReceiveDepth: 1}, {Port: 200, SendDepth: 1, ReceiveDepth: 1, LocalBytes: 1}} {
 		_, err := device.NewQueuePair(config)
 		assert.Error(t, err, "made a queue pair of %+v", config)
 	}

@@ -152,12 +152,21 @@ func TestPeerThatIgnoresCreditsIsRefused(t *testing.T) {
 		return &link{shape: s, sender: sender{credits: s.slots}, local: make([]byte, s.config().LocalBytes)}
 	}
 	wantError(t, newLink().accept(cgo.Completion{Immediate: 1}), "flow control")
-	wantError(t, newLink().accept(cgo.Completion{Length: s.slotBytes + 1}), "flow control")
+	wantError(t, newLink().accept(cgo.Completion{Length: s.segmentBytes + 1}), "flow control")
 	l := newLink()
 	for id := range uint64(s.slots) {
 		require.NoError(t, l.accept(cgo.Completion{ID: id, Length: 1}))
 	}
 	wantError(t, l.accept(cgo.Completion{Length: 1}), "flow control")
+
+	s = shapes[transport.Messages]
+	l = &link{shape: s, ring: make([]byte, s.windowBytes)}
+	for range s.windowBytes / s.segmentBytes {
+		require.NoError(t, l.accept(cgo.Completion{Length: s.segmentBytes}))
+	}
+	wantError(t, l.accept(cgo.Completion{Length: 1}), "flow control")
+	l = &link{shape: s, ring: make([]byte, s.windowBytes), receiver: receiver{tail: s.windowBytes - s.unitBytes}}
+	wantError(t, l.accept(cgo.Completion{Length: s.unitBytes + 1}), "flow control")
 }
 
 func FuzzOffer(f *testing.F) {

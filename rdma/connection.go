@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/healkv/heal/cgo"
+	"github.com/healkv/heal/internal/transport"
 )
 
 // connection is a queue pair and the TCP connection that bounds its life.
@@ -15,10 +16,11 @@ import (
 // The queue pair and its memory may be touched only with mu held and failure nil,
 // or by the one goroutine that has set polling. Only watch frees them.
 type connection struct {
-	owner  *Transport
-	conn   net.Conn
-	pair   cgo.QueuePair
-	remote offer
+	owner    *Transport
+	counters *transport.Counters
+	conn     net.Conn
+	pair     cgo.QueuePair
+	remote   offer
 	// shutDown is the user's Close, less any waiting.
 	shutDown func()
 	released chan struct{}

@@ -142,7 +142,7 @@ func (p *probe) look(stamp *transport.Cell) (whole bool, err error) {
 		if p.failure != nil {
 			return false, p.failure
 		}
-		p.owner.bytesReceived.Add(uint64(sealedBytes))
+		p.counters.BytesReceived.Add(uint64(sealedBytes))
 		if openCell(p.local, stamp) {
 			return true, nil
 		}
@@ -159,7 +159,7 @@ func (p *probe) Write(grant *transport.Cell) error {
 	p.unvouched++
 	offset := p.unvouched * sealedBytes
 	sealCell(p.local[offset:], grant)
-	p.owner.bytesSent.Add(uint64(sealedBytes))
+	p.counters.BytesSent.Add(uint64(sealedBytes))
 	p.access(cgo.Work{Op: cgo.Write, Offset: uint32(offset), Signalled: p.unvouched == grantSlots}, p.remote.Writable)
 	return p.failure
 }

@@ -1,11 +1,12 @@
 package rdma
 
-// A link is a stream of frames cut into segments, one for each SEND, or for Bulk
-// one for each WRITE into the other end's ring. Either uses up a posted receive.
+// A link is a stream of frames cut into segments. Each is one SEND, or one WRITE into the other end's
+// ring, and uses up a posted receive there. It also takes whole units of the window: the sender's
+// buffer, and the ring or the receives' buffers. Both ends work out where from the lengths alone.
 //
-// An end may have `slots` segments that the other end has not credited back, so a receive
-// is always waiting. Credits ride in each work request's immediate, or in an empty
-// SEND once half are owed.
+// An end may have `slots` segments, and a window's worth, that the other end has not credited back, so a
+// receive is always waiting. Credits count segments. They ride in each work request's immediate, or in an
+// empty SEND once half of either is owed.
 //
 // Send posts from the caller's goroutine, and Receive polls from its caller's. A
 // third goroutine exists only while frames wait for credit.
@@ -22,44 +23,10 @@ import (
 )
 
 const (
-	// spareReceives take the empty SENDs: two that each return half the credits, and the last one, at Close.
-	spareReceives = 3
-	spinTime      = 50 * time.Microsecond
+	spinTime = 50 * time.Microsecond
 	// Close gives what is still on its way this long to arrive.
 	linger = time.Second
 )
-
-// shape sizes a link. Both ends must agree, so it is part of the peer protocol.
-type shape struct {
-	slots, slotBytes uint32 // slots is a power of two, so that counters may wrap
-	oneSided, spins  bool
-}
-
-var shapes = [...]shape{
-	transport.Messages: {slots: 32, slotBytes: 8 << 10, spins: true},
-	transport.Bulk:     {slots: 4, slotBytes: 128 << 10, oneSided: true},
-	transport.Control:  {slots: 8, slotBytes: 4 << 10},
-}
-
-func (s shape) sendDepth() uint32 { return 2 * s.slots }
-
-// The local region holds the send slots, and after them a buffer for each receive.
-func (s shape) config() cgo.Config {
-	config := cgo.Config{SendDepth: int(s.sendDepth()), ReceiveDepth: int(s.slots + spareReceives), LocalBytes: int(s.slots * s.slotBytes)}
-	if s.oneSided {
-		config.WritableBytes = config.LocalBytes
-	} else {
-		config.LocalBytes += config.ReceiveDepth * int(s.slotBytes)
-	}
-	return config
-}
-
-func (s shape) receive(id uint64) cgo.Work {
-	if s.oneSided {
-		return cgo.Work{ID: id, Op: cgo.Receive}
-	}
-	return cgo.Work{ID: id, Op: cgo.Receive, Offset: (s.slots + uint32(id)) * s.slotBytes, Length: s.slotBytes}
-}
 
 type link struct {
 	*connection
@@ -93,6 +60,7 @@ func (t *Transport) Link(conn net.Conn, class transport.Class) (transport.Link, 
 	local, writable, _ := c.pair.Regions()
 	l := &link{connection: c, shape: s, local: local.Bytes, ring: writable.Bytes, work: work[:0]}
 	l.credits, l.queueBytes, l.arrived = s.slots, class.QueueBytes(), make([]segment, 0, s.slots)
+	l.ends = make([]uint32, s.slots)
 	c.start(func() { _ = l.Close() }, l.salvage)
 	return l, nil
 }
@@ -112,7 +80,15 @@ func (l *link) await(eager bool) {
 		default:
 		}
 	}
-	l.owner.cgoCalls.Add(1)
+	if spin == 0 {
+		l.counters.Sleeps.Add(1)
+	}
+	l.collect(spin)
+}
+
+// collect needs failure nil and polling false.
+func (l *link) collect(spin time.Duration) {
+	l.counters.CgoCalls.Add(1)
 	l.complete(l.poll(spin))
 	l.flush()
 }

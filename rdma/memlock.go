@@ -13,6 +13,8 @@ import (
 const (
 	// queueBytes allows for a connection's queues, which adapters pin beside its buffers.
 	queueBytes = 64 << 10
+	// sendPlaceBytes is for each place in a send queue that is deeper than that allows for.
+	sendPlaceBytes = 768
 	// Each CM has a control link and a heartbeat.
 	assumedCMs = 3
 
@@ -21,7 +23,7 @@ const (
 
 func (s shape) lockedBytes() uint64 {
 	config := s.config()
-	return uint64(config.LocalBytes + config.WritableBytes + queueBytes)
+	return uint64(config.LocalBytes + config.WritableBytes + max(queueBytes, config.SendDepth*sendPlaceBytes))
 }
 
 // LockedMemory returns about how many bytes a node with so many other nodes and

@@ -17,9 +17,11 @@ type receiver struct {
 	// reader is on the Go heap, so frames outlive the queue pair. Only Receive uses it, without mu.
 	reader transport.FrameReader
 
-	arrived  []segment
-	received uint32 // segments
-	owed     uint32 // credits
+	arrived []segment
+	// tail is the position of the next segment, and held the span of those in arrived.
+	tail, held uint32
+	// owed is the credits for those that have been read, and owedBytes their span.
+	owed, owedBytes uint32
 	// salvaged means that arrived has all that will ever come.
 	salvaged bool
 }
@@ -27,9 +29,14 @@ type receiver struct {
 type segment struct {
 	receiveID uint64
 	data      []byte
+	span      uint32
 }
 
-func (l *link) Receive(frames [][]byte) (int, error) {
+func (l *link) Receive(frames [][]byte) (int, error) { return l.next(frames, true) }
+
+func (l *link) Poll(frames [][]byte) (int, error) { return l.next(frames, false) }
+
+func (l *link) next(frames [][]byte, wait bool) (int, error) {
 	for {
 		n, err := l.reader.Next(frames)
 		if n > 0 {
@@ -42,24 +49,31 @@ func (l *link) Receive(frames [][]byte) (int, error) {
 			l.end(err)
 			return 0, err
 		}
-		if err := l.fill(); err != nil {
+		if filled, err := l.fill(wait); !filled {
 			return 0, err
 		}
 	}
 }
 
-// fill waits for segments, moves them into the reader, and frees their slots.
-func (l *link) fill() error {
-	l.yield()
+// fill moves the segments that have arrived into the reader, and frees their room.
+func (l *link) fill(wait bool) (ok bool, err error) {
+	if wait {
+		l.yield()
+	}
 	space := l.reader.Space()
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	if !wait && len(l.arrived) == 0 && l.failure == nil && !l.polling {
+		l.collect(cgo.Look)
+	}
 	for eager := l.spins; l.closed || len(l.arrived) == 0; {
-		if l.closed {
-			return transport.ErrClosed
-		}
-		if l.salvaged {
-			return l.failure
+		switch {
+		case l.closed:
+			return false, transport.ErrClosed
+		case l.salvaged:
+			return false, l.failure
+		case !wait:
+			return false, nil
 		}
 		// A send's completion usually comes just before the answer, and so does not end the spinning.
 		done := l.requestsDone
@@ -76,17 +90,19 @@ func (l *link) fill() error {
 			break
 		}
 		l.work = append(l.work, l.receive(s.receiveID))
-		l.owed++
+		l.owed, l.owedBytes, l.held = l.owed+1, l.owedBytes+s.span, l.held-s.span
 	}
 	l.arrived = slices.Delete(l.arrived, 0, used)
 	l.reader.Wrote(filled)
-	l.owner.bytesReceived.Add(uint64(filled))
+	l.counters.BytesReceived.Add(uint64(filled))
 	l.flush()
-	return nil
+	return true, nil
 }
 
 func (l *link) accept(c cgo.Completion) error {
-	if c.Immediate > l.slots-l.credits || c.Length > l.slotBytes || c.Length > 0 && uint32(len(l.arrived))+l.owed == l.slots {
+	span := l.span(c.Length)
+	if c.Immediate > l.slots-l.credits || c.Length > l.longestAt(l.tail) || l.held+l.owedBytes+span > l.windowBytes ||
+		c.Length > 0 && uint32(len(l.arrived))+l.owed == l.slots {
 		return errOverrun
 	}
 	l.credits += c.Immediate
@@ -96,12 +112,12 @@ func (l *link) accept(c cgo.Completion) error {
 	}
 	var data []byte
 	if l.oneSided {
-		data = l.ring[l.slotOffset(l.received):]
+		data = l.ring[l.offset(l.tail):]
 	} else {
 		data = l.local[l.receive(c.ID).Offset:]
 	}
-	l.received++
-	l.arrived = append(l.arrived, segment{c.ID, data[:c.Length]})
+	l.tail, l.held = l.tail+span, l.held+span
+	l.arrived = append(l.arrived, segment{c.ID, data[:c.Length], span})
 	return nil
 }
 

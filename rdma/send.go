@@ -12,8 +12,13 @@ type sender struct {
 	draining   bool
 
 	credits uint32
-	// staged bytes lie in the slot of the next segment, which has no request yet.
-	staged uint32
+	// staged bytes lie at head, and have no request yet.
+	head, staged uint32
+	// ends has the position at which each of the last segments ends, and freed is that of the last whose room is free again.
+	ends                 []uint32
+	freed, segmentsFreed uint32
+	// signalledAt is head at the last signalled request.
+	signalledAt uint32
 	// Segments carry data; requests include the empty SENDs too.
 	segments, segmentsDone uint32
 	requests, requestsDone uint32
@@ -76,43 +81,63 @@ func (l *link) stageFrames(frames [][]byte) (staged int) {
 	return staged
 }
 
-// stage copies as much of data into send slots as credits and free slots allow.
+// room is how long the next segment may be.
+func (l *link) room() uint32 {
+	if l.requests-l.requestsDone == l.sendDepth() {
+		return 0
+	}
+	// A segment's room is free once the device has read it, and the other end too.
+	held := max(l.slots-l.credits, l.segments-l.segmentsDone)
+	if free := l.segments - held; free != l.segmentsFreed {
+		l.segmentsFreed, l.freed = free, l.ends[(free-1)&(l.slots-1)]
+	}
+	if held == l.slots {
+		return 0
+	}
+	return min(l.longestAt(l.head), l.windowBytes-(l.head-l.freed))
+}
+
+// stage copies as much of data into the window as there is room for.
 func (l *link) stage(data []byte) (staged int) {
-	for staged < len(data) && l.credits > 0 && l.segments-l.segmentsDone < l.slots && l.requests-l.requestsDone < l.sendDepth() {
-		slot := l.local[l.slotOffset(l.segments):][:l.slotBytes]
-		n := copy(slot[l.staged:], data[staged:])
+	for room := l.room(); staged < len(data) && room > 0; room = l.room() {
+		n := copy(l.local[l.offset(l.head):][l.staged:room], data[staged:])
 		staged += n
 		l.staged += uint32(n)
-		if l.staged == l.slotBytes {
+		if l.staged == room {
 			l.seal()
 		}
 	}
 	return staged
 }
 
-func (s shape) slotOffset(segment uint32) uint32 { return (segment & (s.slots - 1)) * s.slotBytes }
-
 func (l *link) seal() {
 	l.request(l.staged, false)
-	l.owner.bytesSent.Add(uint64(l.staged))
+	l.counters.BytesSent.Add(uint64(l.staged))
 	l.staged = 0
 }
 
-// request adds a send of the next slot, or an empty one, with all the credits that are owed.
+// request adds a send of what is staged, or an empty one, with all the credits that are owed.
 func (l *link) request(length uint32, signalled bool) {
 	work := cgo.Work{Op: cgo.Send, Length: length, Immediate: l.owed}
 	if length > 0 {
-		work.Offset = l.slotOffset(l.segments)
+		work.Offset = l.offset(l.head)
 		if l.oneSided {
 			work.Op, work.RemoteKey, work.RemoteAddress = cgo.WriteNotify, l.remote.Writable.Key, l.remote.Writable.Address+uint64(work.Offset)
 		}
+		l.head += l.span(length)
+		l.counters.WindowBytes.Add(uint64(l.span(length)))
+		l.ends[l.segments&(l.slots-1)] = l.head
 		l.segments++
 		l.credits--
 	}
 	l.requests++
-	l.owed = 0
-	// Two completions in each round of the slots are enough to keep some free.
-	work.ID, work.Signalled = uint64(l.requests)<<32|uint64(l.segments), signalled || l.requests%(l.slots/2) == 0
+	l.owed, l.owedBytes = 0, 0
+	// Two completions in each round of the slots, or of the window, are enough to keep some free.
+	work.ID = uint64(l.requests)<<32 | uint64(l.segments)
+	work.Signalled = signalled || l.requests%(l.slots/2) == 0 || l.head-l.signalledAt >= l.windowBytes/2
+	if work.Signalled {
+		l.signalledAt = l.head
+	}
 	l.work = append(l.work, work)
 }
 
@@ -131,7 +156,7 @@ func (l *link) flush() {
 	if l.staged > 0 {
 		l.seal()
 	}
-	if l.owed >= l.slots/2 && l.requests-l.requestsDone < l.sendDepth() {
+	if (l.owed >= l.slots/2 || l.owedBytes >= l.windowBytes/2) && l.requests-l.requestsDone < l.sendDepth() {
 		l.request(0, false)
 	}
 	l.ringDoorbell()
@@ -142,9 +167,9 @@ func (l *link) ringDoorbell() {
 	if l.requests == l.requestsPosted {
 		return
 	}
-	l.owner.sends.Add(uint64(l.requests - l.requestsPosted))
-	l.owner.doorbells.Add(1)
-	l.owner.cgoCalls.Add(1)
+	l.counters.Sends.Add(uint64(l.requests - l.requestsPosted))
+	l.counters.Doorbells.Add(1)
+	l.counters.CgoCalls.Add(1)
 	l.post(l.work)
 	l.work, l.requestsPosted = l.work[:0], l.requests
 }

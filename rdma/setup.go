@@ -123,7 +123,7 @@ func (t *Transport) connect(conn net.Conn, r role, config cgo.Config, receives [
 		_ = conn.Close()
 		return nil, err
 	}
-	c := &connection{owner: t, conn: conn, released: make(chan struct{})}
+	c := &connection{owner: t, counters: t.tally.Take(), conn: conn, released: make(chan struct{})}
 	c.changed.L = &c.mu
 	pair, err := t.newQueuePair(config)
 	if err == nil {

@@ -2,12 +2,14 @@ package rdma
 
 import (
 	"errors"
+	"net"
 	"runtime"
 	"sync"
 	"testing"
 	"time"
 
 	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
 
 	"github.com/healkv/heal/cgo"
 	"github.com/healkv/heal/internal/transport"
@@ -164,7 +166,7 @@ func (p *simulatedPair) Wait(spin time.Duration) ([]cgo.Completion, error) {
 		for spin == 0 && len(p.done) == 0 && p.failure == nil && !p.interrupted {
 			p.changed.Wait()
 		}
-		p.interrupted = p.interrupted && spin > 0
+		p.interrupted = p.interrupted && spin != 0
 	})
 	return p.Poll()
 }
@@ -217,4 +219,40 @@ func TestConformanceOnASimulatedFabric(t *testing.T) {
 			return map[string]int{"queue pairs": len(fabric.pairs)}
 		},
 	})
+}
+
+func TestASmallSendTakesOnlyItsBytesOfTheWindow(t *testing.T) {
+	opened := newTransport(newSimulatedFabric(t), Port{LinkLayer: infiniBand}, GID{})
+	defer opened.Close()
+	near, _ := meet(t, linker(opened, transport.Messages), linker(opened, transport.Messages))
+	for range 100 {
+		assert.NoError(t, near.Send(make([]byte, 100)))
+	}
+	stats := opened.Stats()
+	assert.EqualValues(t, 100, stats.Sends, "those that did not have to wait for the receiver")
+	assert.EqualValues(t, 100*128, stats.WindowBytes)
+}
+
+func meet[A, B any](t *testing.T, upgradeA func(net.Conn) (A, error), upgradeB func(net.Conn) (B, error)) (endA A, endB B) {
+	t.Helper()
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	require.NoError(t, err)
+	defer listener.Close()
+	connA, err := net.Dial("tcp", listener.Addr().String())
+	require.NoError(t, err)
+	connB, err := listener.Accept()
+	require.NoError(t, err)
+	upgraded := make(chan error)
+	go func() {
+		var err error
+		endB, err = upgradeB(connB)
+		upgraded <- err
+	}()
+	endA, err = upgradeA(connA)
+	require.NoError(t, errors.Join(err, <-upgraded))
+	return endA, endB
+}
+
+func linker(over *Transport, class transport.Class) func(net.Conn) (transport.Link, error) {
+	return func(conn net.Conn) (transport.Link, error) { return over.Link(conn, class) }
 }

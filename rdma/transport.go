@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"runtime"
 	"sync"
-	"sync/atomic"
 
 	"github.com/healkv/heal/cgo"
 	"github.com/healkv/heal/internal/transport"
@@ -37,8 +36,8 @@ type Transport struct {
 	// spinners holds a place for each goroutine that is spinning on a completion queue.
 	spinners chan struct{}
 
-	sends, doorbells, cgoCalls, bytesSent, bytesReceived atomic.Uint64
-	notReadyAtOpen                                       uint64
+	tally          transport.Tally
+	notReadyAtOpen uint64
 
 	mu          sync.Mutex
 	gid         GID
@@ -173,11 +172,9 @@ func (t *Transport) MTU() int {
 // Stats counts the work of the links; heartbeats add only to the bytes. Doorbells are those for sends.
 // ReceiverNotReady is the port's count since Open, whichever process caused it.
 func (t *Transport) Stats() transport.Stats {
-	return transport.Stats{
-		Sends: t.sends.Load(), Doorbells: t.doorbells.Load(), CgoCalls: t.cgoCalls.Load(),
-		BytesSent: t.bytesSent.Load(), BytesReceived: t.bytesReceived.Load(),
-		ReceiverNotReady: max(t.port.notReady(), t.notReadyAtOpen) - t.notReadyAtOpen,
-	}
+	stats := t.tally.Stats()
+	stats.ReceiverNotReady = max(t.port.notReady(), t.notReadyAtOpen) - t.notReadyAtOpen
+	return stats
 }
 
 // Close closes every link and heartbeat, waits until they have let go of the device, and releases it.

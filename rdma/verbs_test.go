@@ -127,30 +127,6 @@ func TestGuestOutage(t *testing.T) {
 }
 
 // meet gives the two ends of a connection to two transports, as the peer port does.
-func meet[A, B any](t *testing.T, upgradeA func(net.Conn) (A, error), upgradeB func(net.Conn) (B, error)) (endA A, endB B) {
-	t.Helper()
-	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	require.NoError(t, err)
-	defer listener.Close()
-	connA, err := net.Dial("tcp", listener.Addr().String())
-	require.NoError(t, err)
-	connB, err := listener.Accept()
-	require.NoError(t, err)
-	upgraded := make(chan error)
-	go func() {
-		var err error
-		endB, err = upgradeB(connB)
-		upgraded <- err
-	}()
-	endA, err = upgradeA(connA)
-	require.NoError(t, errors.Join(err, <-upgraded))
-	return endA, endB
-}
-
-func linker(over *Transport, class transport.Class) func(net.Conn) (transport.Link, error) {
-	return func(conn net.Conn) (transport.Link, error) { return over.Link(conn, class) }
-}
-
 func TestRDMABatchIsOneSendAndIdleLinkSleeps(t *testing.T) {
 	near, far := openVerbs(t, 0), openVerbs(t, 1)
 	a, b := meet(t, linker(near, transport.Messages), linker(far, transport.Messages))

@@ -40,7 +40,7 @@ func mustParse(t *testing.T, text string) *Config {
 
 func TestDefaults(t *testing.T) {
 	c := mustParse(t, minimal)
-	want := map[string]string{"persistency": "synch", "recovery": "incremental", "shards": "1", "min_replicas": "1", "heartbeat": "4ms", "lease": "100ms"}
+	want := map[string]string{"persistency": "synch", "recovery": "incremental", "shards": "auto", "min_replicas": "1", "heartbeat": "4ms", "lease": "100ms"}
 	assert.Equal(t, want, c.Settings())
 	if n := c.Nodes[0]; n.Dir != "/base/n1" || n.PeerListen != n.Peer || 1024*time.Second/time.Duration(c.Emulated.Bandwidth) != 1295*time.Nanosecond {
 		t.Errorf("node %+v, %+v", n, c.Emulated)

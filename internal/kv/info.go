@@ -120,19 +120,22 @@ type Repairs struct {
 
 // Counters only grow during the life of a process.
 type Counters struct {
-	Reads            uint64
-	Writes           uint64 // coordinated here
-	Resends          uint64
-	Replays          uint64
-	RMWRetries       uint64
-	Flushes          uint64
-	Removals         uint64 // times this process was removed from the membership
-	Recoveries       uint64
-	MessagesSent     uint64 // protocol messages, many to a frame
-	BytesSent        uint64
-	BytesReceived    uint64
-	Sends            uint64 // SEND work requests, or write system calls on TCP
-	Doorbells        uint64
-	CgoCalls         uint64
-	ReceiverNotReady uint64
+	Reads               uint64
+	Writes              uint64 // coordinated here
+	Resends             uint64
+	Replays             uint64
+	RMWRetries          uint64
+	Flushes             uint64
+	Removals            uint64 // times this process was removed from the membership
+	Recoveries          uint64
+	MessagesSent        uint64 // protocol messages, many to a frame
+	BytesSent           uint64
+	BytesReceived       uint64
+	Sends               uint64 // SEND work requests, or write system calls on TCP
+	Doorbells           uint64
+	CgoCalls            uint64
+	ReceiverNotReady    uint64
+	Sleeps, WindowBytes uint64
+
+	Steps, PolledSteps, Yields uint64
 }

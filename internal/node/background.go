@@ -45,7 +45,11 @@ func gather() {
 	runtime.Gosched()
 }
 
-func (s *shard) Wake() { s.disk.work.Raise() }
+func (s *shard) Wake() {
+	if !s.leaveToPoller() {
+		s.disk.work.Raise()
+	}
+}
 
 func (s *shard) WakeAt(deadline time.Duration) {
 	if deadline < s.armedFor {
@@ -63,8 +67,10 @@ func (s *shard) keepTime() {
 			return
 		case <-s.timer.C:
 			s.step(func() { s.armedFor = protocol.Never })
+		case <-s.stepWanted:
+			s.step(func() {})
 		case <-s.disk.work:
-			runtime.Gosched() // clients and peers go first
+			s.yield() // clients and peers go first
 			s.step(func() {})
 		}
 	}

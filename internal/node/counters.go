@@ -28,8 +28,8 @@ type work struct {
 	mended, levelled, comparisons uint64
 }
 
-func (c *counters) readCounter() *atomic.Uint64 {
-	return &c.reads[int(c.sessions.Add(1))%len(c.reads)].Uint64
+func (c *counters) readCounter(session uint32) *atomic.Uint64 {
+	return &c.reads[session%uint32(len(c.reads))].Uint64
 }
 
 func (c *counters) ended(in *instance) {
@@ -49,6 +49,7 @@ func (in *instance) count(c *work) {
 		c.RMWRetries += summary.Counters.Retries
 		c.MessagesSent += summary.Counters.Messages
 		c.Flushes += summary.Flushes
+		c.Steps, c.PolledSteps, c.Yields = c.Steps+s.steps.Load(), c.PolledSteps+s.polledSteps.Load(), c.Yields+s.yields.Load()
 		c.mended += summary.Repairs.Mended
 		c.levelled += summary.Repairs.Levelled
 		comparisons = min(comparisons, summary.Repairs.Comparisons)

@@ -131,8 +131,8 @@ func (d *disk) logOpening(report store.Report) {
 // pinnedStore is a store whose reads keep its memory mapped, since they run beside its steps.
 type pinnedStore struct{ *store.Store }
 
-func (s pinnedStore) Read(reads []*kv.Op) {
-	pin, open := s.BeginRead()
+func (s pinnedStore) Read(reader uint32, reads []*kv.Op) {
+	pin, open := s.BeginReadAs(reader)
 	if !open {
 		for _, op := range reads {
 			op.Status = kv.TryAgain

@@ -12,8 +12,10 @@
 //	a client's goroutine    brings requests (shard.Submit), and then waits in session.Do
 //	a link's goroutine      brings frames (shard.receive); there are two links for each shard and peer
 //	the flusher             brings the end of a flush, which it has waited for outside the lock
-//	the timer               brings a deadline, or the store's wish for upkeep
+//	the timer               brings a deadline, the store's wish for upkeep, or requests whose client found the shard busy
 //	the main loop           brings a membership (shard.Install)
+//
+// On verbs, a busy link's goroutine takes over from the clients and the other links (poll.go).
 //
 // So shard.mutex guards the replica.Shard, its cores and the writing side of its store. It can be held
 // for long, by a disk that hangs under a mapping. Two small locks keep that from spreading.
@@ -31,6 +33,7 @@
 //
 // mesh.mutex guards the table of peers. A link itself is an atomic pointer, so a step sends without it.
 //
+// shard.pollMutex comes before a link's receiving, and that before shard.mutex, unless it is only tried.
 // shard.mutex comes before inboxMutex and summaryMutex, and instance.mutex and counters.mutex before summaryMutex.
 // No other two are ever held together.
 //

@@ -37,6 +37,7 @@ func (n *Node) Info() kv.Info {
 	c.Recoveries, c.Removals = history.Recoveries, history.Removals
 	c.BytesSent, c.BytesReceived, c.Sends = stats.BytesSent, stats.BytesReceived, stats.Sends
 	c.Doorbells, c.CgoCalls, c.ReceiverNotReady = stats.Doorbells, stats.CgoCalls, stats.ReceiverNotReady
+	c.Sleeps, c.WindowBytes = stats.Sleeps, stats.WindowBytes
 	in.describeState(&info, serving)
 	if info.State != kv.Shadow {
 		info.Recovering = kv.Progress{}

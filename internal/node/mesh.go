@@ -60,6 +60,9 @@ type lane struct {
 type liveLink struct {
 	transport.Link
 	ended chan struct{}
+	// pollable is nil unless a poller may stand in for the link's goroutine. Whichever receives holds the mutex.
+	pollable  transport.PollableLink
+	receiving sync.Mutex
 }
 
 func newMesh(in *instance) *mesh { return &mesh{instance: in, remotes: map[remoteID]*remote{}} }
@@ -213,20 +216,14 @@ func (m *mesh) serve(conn *peer.Conn, r *remote, lane *lane) bool {
 		return false
 	}
 
-	live := &liveLink{Link: link, ended: make(chan struct{})}
+	live := &liveLink{Link: link, ended: make(chan struct{}), pollable: pollable(link, lane.purpose)}
 	if earlier := lane.link.Swap(live); earlier != nil {
 		_ = earlier.Close()
 	}
 	shard := m.instance.shards[lane.shard]
 	shard.step(func() { shard.driver.Reconnected(r.node) })
 	m.instance.changed.Raise()
-	for err == nil {
-		var count int
-		count, err = link.Receive(frames)
-		if err == nil {
-			err = shard.receive(frames[:count], lane.purpose)
-		}
-	}
+	err = shard.feed(live, lane.purpose, frames)
 	m.instance.node.log.Debug().Err(err).Uint8("peer", r.node).Stringer("purpose", lane.purpose).Msg("a link ended")
 	lane.link.CompareAndSwap(live, nil)
 	close(live.ended)

@@ -42,6 +42,7 @@ type Node struct {
 	undecided atomic.Pointer[string]
 	driver    *replica.Driver
 	counters  counters
+	pollers   chan struct{}
 
 	// stop asks the node to leave; done is closed once it has let go of everything.
 	stop context.CancelFunc
@@ -71,7 +72,7 @@ func start(cfg *config.Config, id int, log zerolog.Logger, accompanied bool) (*N
 	if err != nil {
 		return nil, err
 	}
-	n := &Node{config: cfg, self: self, model: model, log: log, names: peer.NewNames(cfg, self.Peer), done: make(chan struct{})}
+	n := &Node{config: cfg, self: self, model: model, log: log, pollers: newPollers(), names: peer.NewNames(cfg, self.Peer), done: make(chan struct{})}
 	n.credentials, err = loadCredentials(cfg, self, log)
 	if err != nil {
 		return nil, err

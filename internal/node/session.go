@@ -9,7 +9,8 @@ import (
 
 // session is a replica.Session on a goroutine that can wait.
 type session struct {
-	node *Node
+	node   *Node
+	number uint32
 	// driver is nil until the node has its shards.
 	driver *replica.Session
 	done   chan struct{}
@@ -18,12 +19,14 @@ type session struct {
 
 // NewSession implements kv.Backend.
 func (n *Node) NewSession() kv.Session {
-	return &session{node: n, done: make(chan struct{}, 1), reads: n.counters.readCounter()}
+	number := n.counters.sessions.Add(1)
+	return &session{node: n, number: number, done: make(chan struct{}, 1), reads: n.counters.readCounter(number)}
 }
 
 func (s *session) bind() (bound bool) {
 	if s.driver == nil && s.node.instance.Load() != nil {
 		s.driver = s.node.driver.NewSession(func() { s.done <- struct{}{} })
+		s.driver.Number = s.number
 	}
 	return s.driver != nil
 }

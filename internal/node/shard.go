@@ -30,20 +30,22 @@ type shard struct {
 	// held counts the requests that were submitted and are not finished.
 	held atomic.Int64
 	// stepSince and flushSince are 0 unless a step or a flush is under way.
-	stepSince, flushSince atomic.Int64
-	flushWanted           clock.Signal
+	stepSince, flushSince   atomic.Int64
+	flushWanted, stepWanted clock.Signal
+	remotes                 atomic.Pointer[[]*remote]
+	steps, yields           atomic.Uint64
+	polling
 
 	inboxMutex sync.Mutex
 	inbox      []*protocol.Request
-	// claimed is set while some client is on its way to run a step for the inbox.
-	claimed bool
+	// claimed is set while someone is on the way to run a step for the inbox. It changes only under inboxMutex.
+	claimed atomic.Bool
 
-	mutex   sync.Mutex
-	driver  *replica.Shard
-	remotes []*remote
-	taken   []*protocol.Request
-	batch   [][]byte
-	timer   *time.Timer
+	mutex  sync.Mutex
+	driver *replica.Shard
+	taken  []*protocol.Request
+	batch  [][]byte
+	timer  *time.Timer
 	// armedFor is when the timer fires.
 	armedFor time.Duration
 	// told and toldOf are what the log has last said of damage.
@@ -59,10 +61,12 @@ type shard struct {
 }
 
 func newShard(in *instance, index int, d *disk) *shard {
-	return &shard{
-		instance: in, index: index, disk: d, flushWanted: clock.NewSignal(),
+	s := &shard{
+		instance: in, index: index, disk: d, flushWanted: clock.NewSignal(), stepWanted: clock.NewSignal(),
 		timer: time.NewTimer(protocol.Never), armedFor: protocol.Never,
 	}
+	s.remotes.Store(new([]*remote))
+	return s
 }
 
 func (s *shard) start() error {
@@ -106,9 +110,11 @@ func (s *shard) begin() {
 
 func (s *shard) end() {
 	s.inboxMutex.Lock()
-	s.taken, s.inbox, s.claimed = s.inbox, s.taken[:0], false
+	s.taken, s.inbox = s.inbox, s.taken[:0]
+	s.claimed.Store(false)
 	s.inboxMutex.Unlock()
 	s.driver.End(s.taken)
+	s.steps.Add(1)
 	clear(s.taken)
 
 	s.summaryMutex.Lock()
@@ -129,48 +135,68 @@ func (s *shard) end() {
 func (s *shard) Submit(requests []*protocol.Request) {
 	s.inboxMutex.Lock()
 	s.inbox = append(s.inbox, requests...)
-	first, alone := !s.claimed, s.held.Add(int64(len(requests))) == int64(len(requests))
-	s.claimed = true
+	first, alone := !s.claimed.Swap(true) && !s.polled.Load(), s.held.Add(int64(len(requests))) == int64(len(requests))
 	s.inboxMutex.Unlock()
 	if !first {
 		return
 	}
 	// Clients that are runnable now get to add theirs, and share the step's system calls.
 	if !alone {
-		runtime.Gosched()
+		s.yield()
 	}
-	s.step(func() {})
+	if !s.mutex.TryLock() {
+		// The client may have requests for other shards, which must not wait for this one.
+		s.stepWanted.Raise()
+		if s.instance.ctx.Err() == nil {
+			return
+		}
+		s.mutex.Lock()
+	}
+	s.begin()
+	s.end()
+	s.mutex.Unlock()
+}
+
+func (s *shard) yield() {
+	s.yields.Add(1)
+	runtime.Gosched()
 }
 
 func (s *shard) Install(m *membership.Membership) {
 	remotes := s.instance.mesh.participants()
 	s.step(func() {
-		s.remotes = remotes
+		s.remotes.Store(&remotes)
 		s.driver.Install(m)
 	})
 }
 
-func (s *shard) receive(frames [][]byte, purpose peer.Purpose) (err error) {
+func (s *shard) receive(frames [][]byte, purpose peer.Purpose) error {
 	s.yieldToCleaner(frames)
 	s.mutex.Lock()
 	s.begin()
-	for i := 0; i < len(frames) && err == nil; i++ {
-		err = s.driver.Receive(frames[i], purpose == peer.Bulk)
-	}
+	err := s.apply(frames, purpose)
 	// Let other input join the step, so that one send carries the answers to all. Whoever comes first ends it.
 	if purpose == peer.Messages && s.crowded() {
 		s.stepSince.Store(0)
 		s.mutex.Unlock()
-		runtime.Gosched()
+		s.yield()
 		s.mutex.Lock()
 		s.begin()
 	}
 	s.end()
 	s.mutex.Unlock()
-	if err != nil {
-		s.disk.log.Error().Err(err).Msg("a peer sent a bad frame; dropping the link")
-	}
 	return err
+}
+
+// apply is part of a step.
+func (s *shard) apply(frames [][]byte, purpose peer.Purpose) error {
+	for _, frame := range frames {
+		if err := s.driver.Receive(frame, purpose == peer.Bulk); err != nil {
+			s.disk.log.Error().Err(err).Msg("a peer sent a bad frame; dropping the link")
+			return err
+		}
+	}
+	return nil
 }
 
 // crowded reports whether enough is going on for a step to be worth sharing.
@@ -182,7 +208,7 @@ func (s *shard) Send(frames []protocol.Frame, bulk bool) {
 	if bulk {
 		purpose = peer.Bulk
 	}
-	for _, r := range s.remotes {
+	for _, r := range *s.remotes.Load() {
 		s.batch = s.batch[:0]
 		for _, frame := range frames {
 			if frame.To == r.node {

@@ -25,6 +25,7 @@ type Conn struct {
 	conn      net.Conn
 	transport transport.Transport
 	purpose   Purpose
+	class     transport.Class
 	heartbeat time.Duration
 	dialled   bool
 	taken     atomic.Bool
@@ -32,6 +33,7 @@ type Conn struct {
 
 func (e Endpoint) newConn(conn net.Conn, dialler, listener greeting, dialled bool) *Conn {
 	c := &Conn{Remote: dialler.Hello, conn: conn, transport: fallback, purpose: dialler.Purpose, heartbeat: e.Heartbeat, dialled: dialled}
+	c.class = c.purpose.class(dialler.Packs && listener.Packs)
 	if dialled {
 		c.Remote = listener.Hello
 	}
@@ -65,7 +67,7 @@ func (c *Conn) Link() (transport.Link, error) {
 	if err := c.accept(); err != nil {
 		return nil, err
 	}
-	return c.transport.Link(c.conn, c.purpose.class())
+	return c.transport.Link(c.conn, c.class)
 }
 
 // Beacon makes the connection the node's end of a heartbeat.

@@ -16,7 +16,7 @@ import (
 )
 
 func (e Endpoint) greeting(hello Hello) greeting {
-	g := greeting{Hello: hello, Nonce: make([]byte, nonceBytes), HasSecret: len(e.Secret) > 0, Transport: transport.TCPName, Required: e.Required}
+	g := greeting{Hello: hello, Nonce: make([]byte, nonceBytes), HasSecret: len(e.Secret) > 0, Transport: transport.TCPName, Required: e.Required, Packs: true}
 	_, _ = rand.Read(g.Nonce) // it never fails
 	if e.Transport != nil {
 		g.Transport = e.Transport.Name()

@@ -51,11 +51,13 @@ func (p Purpose) String() string {
 // plain reports whether the connection is on TCP, and needs no agreement on settings.
 func (p Purpose) plain() bool { return p == Admin || p == Companion }
 
-func (p Purpose) class() transport.Class {
-	switch p {
-	case Messages:
+func (p Purpose) class(bothPack bool) transport.Class {
+	switch {
+	case p == Messages && bothPack:
 		return transport.Messages
-	case Bulk:
+	case p == Messages:
+		return transport.SlottedMessages
+	case p == Bulk:
 		return transport.Bulk
 	}
 	return transport.Control

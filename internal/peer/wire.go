@@ -51,6 +51,8 @@ type greeting struct {
 	HasSecret bool   `json:"has_secret"`
 	Transport string `json:"transport"`
 	Required  bool   `json:"required"`
+	// Packs is set by all but the first release, which knows only transport.SlottedMessages.
+	Packs bool `json:"packs,omitempty"`
 
 	raw []byte // the message as it travelled, which the proofs cover
 }

@@ -10,6 +10,9 @@ import (
 // recordOverheadBytes is what a write needs on disk beside its key and value, with its entry in the index snapshot.
 const recordOverheadBytes = 48
 
+// negligiblePart of the headroom stays so when every shard of every node has admitted it.
+const negligiblePart = 1 << 13
+
 type admission struct {
 	// admitted is the size of this shard's unfinished writes, of which the driver's total has counted so much.
 	admitted, counted int64
@@ -45,12 +48,13 @@ func (s *Shard) admit(request *protocol.Request) kv.Status {
 	return kv.OK
 }
 
-// release takes finished requests out of the count, and tells the other shards once a step.
+// release takes finished requests out of the count, and tells the other shards if that matters to them.
+// While the disk has much room it never does, and so they share no word that changes.
 func (s *Shard) release(done []*protocol.Request) {
 	for _, request := range done {
 		s.admitted -= writeBytes(request)
 	}
-	if s.admitted != s.counted {
+	if s.admitted < s.counted || s.admitted > s.counted && s.admitted-s.counted > s.store.Headroom()/negligiblePart {
 		s.instance.driver.admitted.Add(s.admitted - s.counted)
 		s.counted = s.admitted
 	}

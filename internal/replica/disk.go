@@ -32,7 +32,7 @@ type Damage interface {
 type Store interface {
 	kv.Log
 	// Read answers reads from any thread, and leaves those that must wait for their key with kv.TryAgain.
-	Read(reads []*kv.Op)
+	Read(reader uint32, reads []*kv.Op)
 	WriteOut()
 	Flush() (kv.Position, error)
 	FlushBlocks() bool

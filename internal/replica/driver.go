@@ -59,7 +59,7 @@ type Driver struct {
 
 	// serving is the current instance while it is a member, and else nil.
 	serving atomic.Pointer[Instance]
-	// admitted is the size of the writes that the cores have taken on and not finished.
+	// admitted is about the size of the writes that the cores have taken on and not finished.
 	admitted atomic.Int64
 	history  atomic.Pointer[History]
 

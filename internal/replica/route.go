@@ -116,7 +116,7 @@ func countWays(routes []route) (local, waiting int) {
 
 func (s *Session) readGroup(store Store, shard *sessionShard) {
 	t := &s.tally
-	store.Read(shard.reads)
+	store.Read(s.Number, shard.reads)
 	for n, op := range shard.reads {
 		switch at := shard.readOps[n]; {
 		case op.Status == kv.TryAgain || t.stalled && s.mayWait(op.Key):

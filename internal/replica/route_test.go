@@ -11,7 +11,7 @@ import (
 
 type ownStore struct{ *store.Store }
 
-func (s ownStore) Read(reads []*kv.Op) { s.ReadBatch(reads) }
+func (s ownStore) Read(_ uint32, reads []*kv.Op) { s.ReadBatch(reads) }
 
 // sessionOver returns a session whose one store has the valid keys a and b and the invalid key i.
 func sessionOver(t *testing.T) (*Session, Store) {

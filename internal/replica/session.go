@@ -13,6 +13,8 @@ import (
 // Session is one client's operations and its scope. A batch is Read, Submit and Finish;
 // a PERSIST is Persist and FinishPersist.
 type Session struct {
+	// Number spreads sessions over the words that readers change. It decides nothing.
+	Number uint32
 	driver *Driver
 	// pending counts the requests that shards hold. The last to finish calls done.
 	pending atomic.Int32

@@ -72,6 +72,8 @@ func infoSections(i *kv.Info) []infoSection {
 			number("recoveries", &n.Recoveries), number("messages_sent", &n.MessagesSent), number("bytes_sent", &n.BytesSent),
 			number("bytes_received", &n.BytesReceived), number("sends", &n.Sends), number("doorbells", &n.Doorbells),
 			number("cgo_calls", &n.CgoCalls), number("receiver_not_ready", &n.ReceiverNotReady),
+			number("link_sleeps", &n.Sleeps), number("window_bytes", &n.WindowBytes),
+			number("steps", &n.Steps), number("polled_steps", &n.PolledSteps), number("yields", &n.Yields),
 		}},
 		{"Keyspace", []infoField{fixed("db0", fmt.Sprintf("keys=%d,expires=0,avg_ttl=0", i.Keys))}},
 	}

@@ -7,7 +7,16 @@ import (
 )
 
 // Pin is what BeginRead gives and EndRead takes back.
-type Pin struct{ epoch uint64 }
+type Pin struct {
+	epoch uint64
+	lane  *lane
+}
+
+// lane counts some of the readers, on cache lines of its own.
+type lane struct {
+	readers [2]atomic.Int64
+	_       [112]byte
+}
 
 // pins counts readers by the epoch in which they began, so that those who may
 // hold an old mapping drain even while new ones keep coming.
@@ -15,18 +24,30 @@ type pins struct {
 	_       [64]byte
 	epoch   atomic.Uint64
 	closed  atomic.Bool
-	readers [2]atomic.Int64
 	drained clock.Signal // prods Close
 	_       [64]byte
+	lanes   [16]lane
+}
+
+func (p *pins) held(epoch uint64) bool {
+	for i := range p.lanes {
+		if p.lanes[i].readers[epoch%2].Load() != 0 {
+			return true
+		}
+	}
+	return false
 }
 
 // BeginRead keeps the store's memory mapped until EndRead. It never waits, and
 // reports false once the store is closed. Hold a pin for a batch, not for ever: it delays freeing space.
-func (s *Store) BeginRead() (Pin, bool) {
+func (s *Store) BeginRead() (Pin, bool) { return s.BeginReadAs(0) }
+
+// BeginReadAs is BeginRead for those who come often. Readers with different numbers seldom share a cache line.
+func (s *Store) BeginReadAs(reader uint32) (Pin, bool) {
 	p := &s.pins
 	for {
-		pin := Pin{p.epoch.Load()}
-		p.readers[pin.epoch%2].Add(1)
+		pin := Pin{p.epoch.Load(), &p.lanes[reader%uint32(len(p.lanes))]}
+		pin.lane.readers[pin.epoch%2].Add(1)
 		closed := p.closed.Load()
 		if !closed && p.epoch.Load() == pin.epoch {
 			return pin, true
@@ -41,7 +62,7 @@ func (s *Store) BeginRead() (Pin, bool) {
 // EndRead ends a BeginRead that reported true.
 func (s *Store) EndRead(pin Pin) {
 	p := &s.pins
-	if p.readers[pin.epoch%2].Add(-1) != 0 {
+	if pin.lane.readers[pin.epoch%2].Add(-1) != 0 {
 		return
 	}
 	if p.closed.Load() {
@@ -54,7 +75,7 @@ func (s *Store) EndRead(pin Pin) {
 // close turns new readers away and waits for the others.
 func (p *pins) close() {
 	p.closed.Store(true)
-	for p.readers[0].Load() != 0 || p.readers[1].Load() != 0 {
+	for p.held(0) || p.held(1) {
 		<-p.drained
 	}
 }
@@ -93,7 +114,7 @@ func (s *Store) releaseRetired() {
 			r.draining, r.waiting = r.waiting, r.draining
 			s.pins.epoch.Add(1)
 		}
-		if s.pins.readers[(s.pins.epoch.Load()-1)%2].Load() != 0 {
+		if s.pins.held(s.pins.epoch.Load() - 1) {
 			return
 		}
 		s.stage.takeBack(r.draining.windows)

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"sync/atomic"
 	"syscall"
 	"time"
 	"unsafe"
@@ -19,9 +18,7 @@ const TCPName = "tcp"
 // this only frees the connection, so that it is dialled again.
 const silentSeconds = 5
 
-type tcpTransport struct {
-	sends, bytesSent, bytesReceived atomic.Uint64
-}
+type tcpTransport struct{ Tally }
 
 // NewTCP returns a TCP transport. It holds nothing but counters: each link is closed by its user.
 func NewTCP() Transport { return &tcpTransport{} }
@@ -29,15 +26,6 @@ func NewTCP() Transport { return &tcpTransport{} }
 func (*tcpTransport) Name() string { return TCPName }
 
 func (*tcpTransport) Close() error { return nil }
-
-func (t *tcpTransport) Stats() Stats {
-	return Stats{Sends: t.sends.Load(), BytesSent: t.bytesSent.Load(), BytesReceived: t.bytesReceived.Load()}
-}
-
-func (t *tcpTransport) sent(n int) {
-	t.sends.Add(1)
-	t.bytesSent.Add(uint64(n))
-}
 
 // Tune makes a connection send at once and notice that the other end has vanished.
 func Tune(conn net.Conn) (syscall.RawConn, error) {

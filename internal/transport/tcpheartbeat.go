@@ -17,7 +17,7 @@ const cellBytes = len(Cell{})
 
 // cells is a stream of bare cells each way, of which only the newest matters.
 type cells struct {
-	owner *tcpTransport
+	counters *Counters
 
 	out    Cell
 	unsent []byte // the end of out, if the socket took only a part
@@ -44,7 +44,7 @@ func (c *cells) flush(fd uintptr) error {
 	if errno != 0 && errno != unix.EAGAIN {
 		return fmt.Errorf("tcp: heartbeat: %w", errno)
 	}
-	c.owner.sent(n)
+	c.counters.sent(n)
 	c.unsent = c.unsent[n:]
 	return nil
 }
@@ -61,7 +61,7 @@ func (c *cells) receive(fd uintptr) (fresh bool, err error) {
 		case n == 0:
 			return false, fmt.Errorf("tcp: heartbeat: %w", io.EOF)
 		}
-		c.owner.bytesReceived.Add(uint64(n))
+		c.counters.BytesReceived.Add(uint64(n))
 		end := c.buffered + n
 		whole := end - end%cellBytes
 		if whole > 0 {
@@ -90,7 +90,7 @@ func (t *tcpTransport) Beacon(conn net.Conn) (Beacon, error) {
 		return nil, err
 	}
 	defer func() { _ = conn.Close() }()
-	b := &tcpBeacon{cells: cells{owner: t}}
+	b := &tcpBeacon{cells: cells{counters: t.Take()}}
 	var dupErr error
 	err = raw.Control(func(fd uintptr) { b.fd, dupErr = unix.FcntlInt(fd, unix.F_DUPFD_CLOEXEC, 0) })
 	err = errors.Join(err, dupErr)
@@ -155,7 +155,7 @@ func (t *tcpTransport) Probe(conn net.Conn, _ time.Duration) (Probe, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &tcpProbe{conn: conn, raw: raw, cells: cells{owner: t}}
+	p := &tcpProbe{conn: conn, raw: raw, cells: cells{counters: t.Take()}}
 	p.read = func(fd uintptr) (fresh bool) {
 		fresh, p.readErr = p.cells.receive(fd)
 		return fresh || p.readErr != nil

@@ -20,7 +20,7 @@ const (
 )
 
 type tcpLink struct {
-	owner      *tcpTransport
+	counters   *Counters
 	conn       net.Conn
 	raw        syscall.RawConn
 	queueBytes int
@@ -48,7 +48,7 @@ func (t *tcpTransport) Link(conn net.Conn, class Class) (Link, error) {
 	if err != nil {
 		return nil, err
 	}
-	l := &tcpLink{owner: t, conn: conn, raw: raw, queueBytes: class.QueueBytes()}
+	l := &tcpLink{counters: t.Take(), conn: conn, raw: raw, queueBytes: class.QueueBytes()}
 	l.writev = func(fd uintptr) {
 		l.written.n, l.written.errno = transfer(unix.SYS_WRITEV, fd, unsafe.Pointer(&l.vector[0]), len(l.vector))
 	}
@@ -108,7 +108,7 @@ func (l *tcpLink) writeNow(frames [][]byte) (written int, whole bool, err error)
 	if errno := l.written.errno; errno != 0 && errno != unix.EAGAIN {
 		return 0, false, errno
 	}
-	l.owner.sent(l.written.n)
+	l.counters.sent(l.written.n)
 	return l.written.n, l.written.n == total, nil
 }
 
@@ -130,7 +130,7 @@ func (l *tcpLink) drain() {
 		l.sendMu.Unlock()
 		n, err := l.conn.Write(front)
 		l.sendMu.Lock()
-		l.owner.sent(n)
+		l.counters.sent(n)
 		l.queue.Drop(n)
 		if err != nil {
 			l.queue = SendQueue{}
@@ -173,7 +173,7 @@ func (l *tcpLink) fill() error {
 		return io.EOF
 	}
 	l.reader.Wrote(l.got.n)
-	l.owner.bytesReceived.Add(uint64(l.got.n))
+	l.counters.BytesReceived.Add(uint64(l.got.n))
 	return nil
 }
 

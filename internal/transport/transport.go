@@ -25,11 +25,12 @@ var (
 // Class says what a Link carries, which sizes its buffers.
 type Class uint8
 
-// The classes of Link.
+// The classes of Link. Their numbers are part of the peer protocol.
 const (
-	Messages Class = iota // protocol messages: SEND/RECV with credits
-	Bulk                  // catch-up: large one-sided transfers
-	Control               // rare, small frames between a node and a CM
+	SlottedMessages Class = iota // Messages as the first release sends them
+	Bulk                         // catch-up: large transfers
+	Control                      // rare, small frames between a node and a CM
+	Messages                     // protocol messages
 )
 
 // QueueBytes bounds what a link of this class holds back for a slow receiver. An
@@ -55,6 +56,13 @@ type Link interface {
 	Close() error
 }
 
+// PollableLink is a Link that can be asked for frames without a system call.
+type PollableLink interface {
+	Link
+	// Poll is Receive that returns 0 rather than wait.
+	Poll(frames [][]byte) (int, error)
+}
+
 // Cell is a heartbeat stamp or a lease grant. The transport never shows a torn one.
 type Cell = [56]byte
 
@@ -76,16 +84,6 @@ type Probe interface {
 	// Write hands the node a grant.
 	Write(grant *Cell) error
 	Close() error
-}
-
-// Stats count the work of all of a transport's links.
-type Stats struct {
-	Sends            uint64 // SEND work requests, or write system calls
-	Doorbells        uint64
-	CgoCalls         uint64
-	ReceiverNotReady uint64
-	BytesSent        uint64
-	BytesReceived    uint64
 }
 
 // Transport turns authenticated connections of the peer port into links. Both

@@ -185,7 +185,7 @@ func (l *Log) Since(from kv.Position, visit func(key []byte, at kv.Position) boo
 }
 
 // Read implements replica.Store.
-func (l *Log) Read(reads []*kv.Op) {
+func (l *Log) Read(_ uint32, reads []*kv.Op) {
 	for _, op := range reads {
 		var found kv.Stored
 		held := l.Lookup(op.Key, &found)

@@ -22,6 +22,8 @@ func counters(ctx context.Context, h *system.Local) (sum kv.Counters, err error)
 		c := info.Counters
 		sum.Writes, sum.Removals, sum.MessagesSent = sum.Writes+c.Writes, sum.Removals+c.Removals, sum.MessagesSent+c.MessagesSent
 		sum.Sends, sum.Doorbells, sum.CgoCalls = sum.Sends+c.Sends, sum.Doorbells+c.Doorbells, sum.CgoCalls+c.CgoCalls
+		sum.Sleeps, sum.WindowBytes, sum.BytesSent = sum.Sleeps+c.Sleeps, sum.WindowBytes+c.WindowBytes, sum.BytesSent+c.BytesSent
+		sum.Steps, sum.PolledSteps, sum.Yields = sum.Steps+c.Steps, sum.PolledSteps+c.PolledSteps, sum.Yields+c.Yields
 		sum.ReceiverNotReady = max(sum.ReceiverNotReady, c.ReceiverNotReady) // it is the shared port's
 	}
 	return sum, err
@@ -58,12 +60,16 @@ func (l Lab) batchingRow(ctx context.Context) ([]line, error) {
 	if after.Doorbells == 0 {
 		return []line{{what: "messages per write to a socket; the targets are for --transport rdma", figure: report.Number(batch)}}, err
 	}
+	steps, sends := after.Steps-before.Steps, after.Sends-before.Sends
 	calls, doorbells := ratio(after.CgoCalls-before.CgoCalls, writes), ratio(after.Doorbells-before.Doorbells, writes)
 	return []line{
 		{"messages per SEND", report.Number(batch), "at least 16", batch >= 16},
 		{"cgo calls per write, all nodes together", report.Number(calls), "at most 0.25", calls <= 0.25},
 		{"doorbells for sends per write, all nodes together", report.Number(doorbells), "at most 0.25", doorbells <= 0.25},
 		{"receiver-not-ready retries", fmt.Sprint(after.ReceiverNotReady), "0", after.ReceiverNotReady == 0},
+		{what: "steps that a poller ran", figure: report.Percent(ratio(after.PolledSteps-before.PolledSteps, steps))},
+		{what: "sleeps on a link, and yields, per step", figure: report.Number(ratio(after.Sleeps-before.Sleeps, steps)) + ", " + report.Number(ratio(after.Yields-before.Yields, steps))},
+		{what: "bytes per send, and those of the window that it takes", figure: report.Number(ratio(after.BytesSent-before.BytesSent, sends)) + ", " + report.Number(ratio(after.WindowBytes-before.WindowBytes, sends))},
 	}, err
 }
 

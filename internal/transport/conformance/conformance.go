@@ -25,7 +25,9 @@ type Factory struct {
 	Resources func(testing.TB) map[string]int
 }
 
-var classes = map[string]transport.Class{"messages": transport.Messages, "bulk": transport.Bulk, "control": transport.Control}
+var classes = map[string]transport.Class{
+	"messages": transport.Messages, "slotted": transport.SlottedMessages, "bulk": transport.Bulk, "control": transport.Control,
+}
 
 // Run runs the suite. It counts goroutines and descriptors, so no other test may run beside it.
 func Run(t *testing.T, factory Factory) {
@@ -50,6 +52,7 @@ func Run(t *testing.T, factory Factory) {
 		}
 	}
 	run("StalledBulkLeavesMessagesFree", stalledBulkLeavesMessagesFree)
+	run("PollAndReceiveTakeTurns", pollAndReceiveTakeTurns)
 	run("StampAndGrant", stampAndGrant)
 	run("CellsAreNeverTorn", cellsAreNeverTorn)
 	run("HeartbeatNeverWaitsForTheOtherEnd", heartbeatNeverWaits)

@@ -87,6 +87,30 @@ func stalledBulkLeavesMessagesFree(t *testing.T, f *fixture) {
 	pingPong(t, f, transport.Messages)
 }
 
+// polled receives by Poll, if the link has it, but for every few calls.
+type polled struct {
+	transport.Link
+	calls int
+}
+
+func (p *polled) Receive(frames [][]byte) (n int, err error) {
+	p.calls++
+	if link, ok := p.Link.(transport.PollableLink); ok && p.calls%7 > 1 {
+		for ; n == 0 && err == nil; runtime.Gosched() {
+			n, err = link.Poll(frames)
+		}
+		return n, err
+	}
+	return p.Link.Receive(frames)
+}
+
+func pollAndReceiveTakeTurns(t *testing.T, f *fixture) {
+	a, b := f.links(transport.Messages)
+	near, far := &polled{Link: a}, &polled{Link: b}
+	exchange(t, mixed, near, far, 500)
+	disturb(t, near, far, 50, func() { _ = a.Close() })
+}
+
 func sentBeforeCloseArrives(t *testing.T, f *fixture, class transport.Class) {
 	a, b := f.links(class)
 	s := ofSize(100)

@@ -34,7 +34,7 @@ type shardLog interface {
 	// flush makes the log durable at least up to position.
 	flush(position kv.Position)
 	durable() kv.Position
-	Read(reads []*kv.Op)
+	Read(reader uint32, reads []*kv.Op)
 	Maintain(cleanLimit kv.Position) (more bool)
 	Err() error
 	close()
@@ -116,10 +116,10 @@ func (d *storeDisk) rot() {
 func (d *storeDisk) rotted() bool { return d.rotten }
 func (d *storeDisk) failSoon()    { d.fs.FailAt(1 + d.w.IntN(8)) }
 
-func (l *storeLog) flush(kv.Position)    { l.flushed, _ = l.Sync() } // the store latches the error
-func (l *storeLog) durable() kv.Position { return l.flushed }
-func (l *storeLog) Read(reads []*kv.Op)  { l.ReadBatch(reads) }
-func (l *storeLog) close()               { _ = l.Close() } // its error is the fault
+func (l *storeLog) flush(kv.Position)             { l.flushed, _ = l.Sync() } // the store latches the error
+func (l *storeLog) durable() kv.Position          { return l.flushed }
+func (l *storeLog) Read(_ uint32, reads []*kv.Op) { l.ReadBatch(reads) }
+func (l *storeLog) close()                        { _ = l.Close() } // its error is the fault
 
 func (l *storeLog) Maintain(cleanLimit kv.Position) bool {
 	if len(l.jobs) > 0 && l.w.oneIn(2) {

@@ -20,8 +20,8 @@ type watchedLog struct {
 
 func (l *watchedLog) shard() *shard { return l.drive.instance.shards[l.drive.index] }
 
-func (l *watchedLog) Read(reads []*kv.Op) {
-	l.shardLog.Read(reads)
+func (l *watchedLog) Read(reader uint32, reads []*kv.Op) {
+	l.shardLog.Read(reader, reads)
 	for _, op := range reads {
 		if o := l.drive.w.load.operations[op]; op.Status == kv.OK {
 			o.readLocally = true
