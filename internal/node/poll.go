@@ -16,11 +16,10 @@ import (
 )
 
 const (
-	// A poller is idle for at most a few of its steps' time, within these bounds.
-	idleSteps                      = 8
-	leastPollIdle, longestPollIdle = 50 * time.Microsecond, 2 * time.Millisecond
-	// pollTurn lets the goroutines that stand by see to links that have been replaced.
-	pollTurn = 100 * time.Millisecond
+	// A poller is idle for at most so many of its steps' time. That is at least leastPollIdle, and at most a part of the lease.
+	idleSteps     = 8
+	leastPollIdle = 50 * time.Microsecond
+	idleLeasePart = 50
 )
 
 // newPollers has a place for each shard that may poll. Each takes a core, and its clients need one too.
@@ -42,15 +41,15 @@ type polling struct {
 }
 
 // pace follows how a link's goroutine spends its time.
-type pace struct{ waiting, working time.Duration }
+type pace struct{ waiting, working, longestIdle time.Duration }
 
 func (p *pace) note(waited, worked time.Duration) {
-	p.waiting += (min(waited, 4*longestPollIdle) - p.waiting) / 8
+	p.waiting += (min(waited, 4*p.longestIdle) - p.waiting) / 8
 	p.working += (worked - p.working) / 8
 }
 
 func (p *pace) patience() time.Duration {
-	return min(max(idleSteps*p.working, leastPollIdle), longestPollIdle)
+	return min(max(idleSteps*p.working, leastPollIdle), p.longestIdle)
 }
 
 // pollOrStandBy is for a link's goroutine between two calls of Receive.
@@ -72,8 +71,9 @@ func (s *shard) poll(p *pace, frames [][]byte) {
 		return
 	}
 	s.setPolled(true)
-	began := clock.Now()
-	for now, last, fit := began, began, true; fit && now-last < p.patience() && now-began < pollTurn; now = clock.Now() {
+	// A turn ends after a lease, so that those who stand by can see to links that have been replaced.
+	began, turn := clock.Now(), s.instance.node.config.Lease
+	for now, last, fit := began, began, true; fit && now-last < p.patience() && now-began < turn; now = clock.Now() {
 		var stepped bool
 		stepped, fit = s.pollOnce(frames)
 		if stepped {
@@ -146,8 +146,8 @@ func (s *shard) pollOnce(frames [][]byte) (stepped, fit bool) {
 
 // feed passes a link's frames to the shard until it ends, and leaves live.receiving locked.
 func (s *shard) feed(live *liveLink, purpose peer.Purpose, frames [][]byte) error {
-	var p pace
-	p.waiting = 4 * longestPollIdle
+	p := pace{longestIdle: s.instance.node.config.Lease / idleLeasePart}
+	p.waiting = 4 * p.longestIdle
 	for mayPoll := live.pollable != nil && cap(s.instance.node.pollers) > 0; ; {
 		live.receiving.Lock()
 		var began, received time.Duration

@@ -62,9 +62,13 @@ func (l Lab) batchingRow(ctx context.Context) ([]line, error) {
 	}
 	steps, sends := after.Steps-before.Steps, after.Sends-before.Sends
 	calls, doorbells := ratio(after.CgoCalls-before.CgoCalls, writes), ratio(after.Doorbells-before.Doorbells, writes)
+	cgoCalls := line{"cgo calls per write, all nodes together", report.Number(calls), "at most 0.25", calls <= 0.25}
+	if after.PolledSteps > 0 {
+		cgoCalls.what, cgoCalls.target = cgoCalls.what+", with the pollers' that find nothing", ""
+	}
 	return []line{
 		{"messages per SEND", report.Number(batch), "at least 16", batch >= 16},
-		{"cgo calls per write, all nodes together", report.Number(calls), "at most 0.25", calls <= 0.25},
+		cgoCalls,
 		{"doorbells for sends per write, all nodes together", report.Number(doorbells), "at most 0.25", doorbells <= 0.25},
 		{"receiver-not-ready retries", fmt.Sprint(after.ReceiverNotReady), "0", after.ReceiverNotReady == 0},
 		{what: "steps that a poller ran", figure: report.Percent(ratio(after.PolledSteps-before.PolledSteps, steps))},

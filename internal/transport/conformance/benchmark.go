@@ -15,6 +15,7 @@ func Benchmark(b *testing.B, factory Factory) {
 	b.Run("Rate64B", func(b *testing.B) { rate(b, newFixture(b, factory), transport.Messages, 64, 1) })
 	b.Run("Rate64BInBatchesOf32", func(b *testing.B) { rate(b, newFixture(b, factory), transport.Messages, 64, 32) })
 	b.Run("Bulk1MiB", func(b *testing.B) { rate(b, newFixture(b, factory), transport.Bulk, 1<<20, 1) })
+	b.Run("CatchUp128KiB", func(b *testing.B) { catchUp(b, newFixture(b, factory)) })
 }
 
 func roundTrip(b *testing.B, f *fixture) {
@@ -80,4 +81,35 @@ func rate(b *testing.B, f *fixture, class transport.Class, size, batchSize int) 
 	b.ReportMetric(count/float64(sender.Sends), "frames/send")
 	b.ReportMetric(float64(sender.CgoCalls+receiver.CgoCalls)/count, "cgo-calls/frame")
 	b.ReportMetric(float64(sender.ReceiverNotReady), "not-ready")
+}
+
+// catchUp sends as a buddy does: chunks of 128 KiB, no more than eight ahead of the receiver.
+func catchUp(b *testing.B, f *fixture) {
+	near, far := f.links(transport.Bulk)
+	chunk, ahead := make([]byte, 128<<10), make(chan struct{}, 8)
+	b.SetBytes(int64(len(chunk)))
+	b.ResetTimer()
+	both(b, func() error {
+		for range b.N {
+			ahead <- struct{}{}
+			if err := near.Send(chunk); err != nil {
+				return err
+			}
+		}
+		return nil
+	}, func() error {
+		defer func() {
+			for len(ahead) > 0 { // after an error, the sender must get to meet it
+				<-ahead
+			}
+		}()
+		frames := make([][]byte, 1)
+		for range b.N {
+			if _, err := far.Receive(frames); err != nil {
+				return err
+			}
+			<-ahead
+		}
+		return nil
+	})
 }
