@@ -2,11 +2,16 @@ package embedded
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"os/exec"
 	"path/filepath"
 	"slices"
+	"strconv"
+	"strings"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/healkv/heal/bench/internal/load"
 	"github.com/healkv/heal/bench/internal/report"
@@ -23,9 +28,16 @@ func (j Job) RunLocal(ctx context.Context, settings system.Settings) (*load.Resu
 	}
 	defer h.Close()
 	output := func(m *cluster.Member) string { return filepath.Join(h.Dir(), fmt.Sprintf("node%d.json", m.ID)) }
+	confined, err := confine(settings.Cores)
+	if err != nil {
+		return nil, err
+	}
 	for _, m := range h.Nodes() {
 		m.Command = func(cmd *exec.Cmd) {
-			cmd.Args = slices.Concat(cmd.Args[:1], []string{"bench"}, cmd.Args[1:], j.arguments(), []string{"--json", output(m)})
+			cmd.Args = slices.Concat(confined, cmd.Args[:1], []string{"bench"}, cmd.Args[1:], j.arguments(), []string{"--json", output(m)})
+			if confined != nil {
+				cmd.Path = confined[0]
+			}
 		}
 	}
 	for _, m := range h.Members() {
@@ -45,6 +57,28 @@ func (j Job) RunLocal(ctx context.Context, settings system.Settings) (*load.Resu
 		parts = append(parts, saved.Sections[0].Runs...)
 	}
 	return load.Merge(parts)
+}
+
+// confine returns the words that run a command on the first so many of this process's cores, or nil for 0.
+func confine(cores int) ([]string, error) {
+	if cores == 0 {
+		return nil, nil
+	}
+	var allowed unix.CPUSet
+	taskset, err := exec.LookPath("taskset")
+	if err := errors.Join(err, unix.SchedGetaffinity(0, &allowed)); err != nil {
+		return nil, fmt.Errorf("cannot confine a node to its cores: %w; install util-linux", err)
+	}
+	if allowed.Count() < cores {
+		return nil, fmt.Errorf("this needs %d cores, and has %d; leave it out with --skip", cores, allowed.Count())
+	}
+	var list []string
+	for core := 0; len(list) < cores; core++ {
+		if allowed.IsSet(core) {
+			list = append(list, strconv.Itoa(core))
+		}
+	}
+	return []string{taskset, "--cpu-list", strings.Join(list, ",")}, nil
 }
 
 func (j Job) arguments() []string {

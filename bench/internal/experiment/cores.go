@@ -59,7 +59,7 @@ func withShards(count int) func(*config.Config) { return func(c *config.Config) 
 // oneNode has as many shards as it may use cores.
 func (l Lab) oneNode(cores int) system.Settings {
 	s := l.on(config.MediumEmulated).With(withShards(cores))
-	s.Nodes, s.Env = 1, append(slices.Clone(s.Env), fmt.Sprint("GOMAXPROCS=", cores))
+	s.Nodes, s.Cores = 1, cores
 	return s
 }
 

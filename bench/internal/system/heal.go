@@ -26,6 +26,8 @@ type Settings struct {
 	Impatient bool
 	// Profiles gives each node an HTTP port on loopback that serves pprof.
 	Profiles bool
+	// Cores, unless 0, confines each node that has its clients inside it to so many.
+	Cores int
 }
 
 // NodeCount is Nodes, or its default.
