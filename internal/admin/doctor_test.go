@@ -40,6 +40,7 @@ func answer(t *testing.T, endpoint peer.Endpoint, hello peer.Hello) string {
 
 func cluster(t *testing.T) *config.Config {
 	cfg := config.Default()
+	cfg.Shards = 1
 	cfg.Name, cfg.Transport, cfg.Medium = "demo", config.TransportTCP, config.MediumFile
 	cfg.Nodes = []config.Node{{ID: 1, Peer: "127.0.0.1:7001", PeerListen: "127.0.0.1:7001", Dir: filepath.Join(t.TempDir(), "new", "n1")}}
 	return cfg

@@ -405,3 +405,13 @@ func TestAWrongLengthLeadsNoReaderPastATrimmedEnd(t *testing.T) {
 }
 
 func everyKey([]byte, kv.Position) bool { return true }
+
+func TestAHoleEndsAtFramesThatAreNotWrittenOutYet(t *testing.T) {
+	fs := memfs.New()
+	s := filled(t, inMemory(fs), 2)
+	ruin(t, fs, s, keyOf(1))
+	put(s, keyOf(2), "staged")
+	var keys []string
+	s.Since(0, func(key []byte, _ kv.Position) bool { keys = append(keys, string(key)); return true })
+	assert.Equal(t, []string{"key-0", "key-2"}, keys)
+}

@@ -205,7 +205,6 @@ func (s *Store) Since(from kv.Position, visit func(key []byte, at kv.Position) b
 		return false
 	}
 	defer s.guard(debug.SetPanicOnFault(true))
-	s.WriteOut() // the end of a hole is searched for in the file
 	whole := true
 	s.segments.Load().walk(from, s.End(), func(g *segment, offset int, f frame, bad *hole) bool {
 		if bad != nil {

@@ -12,6 +12,7 @@ import (
 	"errors"
 	"io"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"syscall"
 
@@ -92,7 +93,8 @@ func (p *snapshots) hopeless() bool {
 func (s *Store) snapshotDue() bool {
 	p, times := &s.snapshots, 1
 	switch {
-	case s.cleaner.number > p.durable.first:
+	// With room to spare, one cleaned segment can wait for the next snapshot that is due anyway.
+	case s.cleaner.number > p.durable.first+1, s.cleaner.number > p.durable.first && (s.Low() || s.near() || p.durable.bare()):
 		return true
 	case p.durable.bare():
 		return s.roomForSnapshot()
@@ -228,13 +230,26 @@ func (s *Store) commit(m *manifest, from kv.Position, keep share) (err error) {
 	return err
 }
 
+// runScratch is a megabyte or so. As garbage, it would have a busy node collect many times a second.
+type runScratch struct {
+	entries []index.Entry
+	index.Sorter
+}
+
+var runScratches = sync.Pool{New: func() any { return new(runScratch) }}
+
 // writeChanges writes the run for a cut's news.
 func (s *Store) writeChanges(m *manifest, from kv.Position, keep share) ([]runInfo, error) {
-	entries, err := s.entries(m, from)
+	scratch := runScratches.Get().(*runScratch)
+	entries, err := s.entries(m, from, scratch.entries[:0])
 	if err != nil {
 		return nil, err
 	}
-	entries = index.Latest(entries)
+	scratch.entries = entries
+	if len(entries) <= 2*snapshotFrames {
+		defer runScratches.Put(scratch)
+	}
+	entries = scratch.Latest(entries)
 	if len(m.runs) == 0 {
 		// A removal is kept only while there are older runs for it to hide.
 		entries = slices.DeleteFunc(entries, func(e index.Entry) bool { return e.Ref == 0 })
@@ -249,8 +264,8 @@ func (s *Store) writeChanges(m *manifest, from kv.Position, keep share) ([]runIn
 	})
 }
 
-func (s *Store) entries(m *manifest, from kv.Position) ([]index.Entry, error) {
-	entries := make([]index.Entry, 0, len(m.news.changes))
+func (s *Store) entries(m *manifest, from kv.Position, entries []index.Entry) ([]index.Entry, error) {
+	entries = slices.Grow(entries, len(m.news.changes))
 	if !m.news.fromLog {
 		for _, c := range m.news.changes {
 			if c.inIndex() {
@@ -315,7 +330,7 @@ func (s *Store) dropSegmentsBefore(first uint64) {
 // lastSnapshot runs in Close, with the log flushed and no job left.
 func (s *Store) lastSnapshot() {
 	p := &s.snapshots
-	if s.End() > p.durable.position || s.snapshotDue() || p.merged != nil || p.cut != nil || p.resummed {
+	if s.End() > p.durable.position || s.cleaner.number > p.durable.first || s.snapshotDue() || p.merged != nil || p.cut != nil || p.resummed {
 		p.cut = s.cut()
 		s.startCommit(*p.cut)
 		s.finishJobs()

@@ -180,7 +180,7 @@ func (g *segment) badFrameBytes(offset int) int {
 // holeEnd returns the offset of the first good frame after a bad one, or limit.
 func (g *segment) holeEnd(offset, limit int) int {
 	for at := offset + frameHeaderBytes; at+frameHeaderBytes <= limit; at += alignment {
-		if frame(g.data[at:]).shape().plausible(g.data[at:limit]) && g.frameAt(at) != nil {
+		if (g.staged(at) != nil || frame(g.data[at:]).shape().plausible(g.data[at:limit])) && g.frameAt(at) != nil {
 			return at
 		}
 	}

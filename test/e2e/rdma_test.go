@@ -3,10 +3,13 @@
 package e2e
 
 import (
+	"fmt"
 	"os"
 	"os/exec"
 	"regexp"
 	"strconv"
+	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -14,15 +17,17 @@ import (
 	"github.com/stretchr/testify/require"
 	"golang.org/x/sys/unix"
 
+	"github.com/healkv/heal/internal/config"
 	"github.com/healkv/heal/internal/kv"
+	"github.com/healkv/heal/internal/verify/cluster"
 	"github.com/healkv/heal/internal/verify/cluster/clustertest"
 	"github.com/healkv/heal/rdma"
 )
 
-func startOverVerbs(t *testing.T) *site {
+func startOverVerbs(t *testing.T, options ...option) *site {
 	t.Helper()
 	require.True(t, clustertest.RDMA(), "HEAL_TEST_RDMA_ADDR is not set; run this through hack/test-rdma")
-	return start(t)
+	return start(t, options...)
 }
 
 // packets is what the port has sent, by soft-RoCE's name for it or by hardware's.
@@ -68,6 +73,40 @@ func TestRDMANodeWithAnEmptyDirectoryGetsAFullCopy(t *testing.T) {
 		info := s.info(3)
 		assert.GreaterOrEqual(t, info.Counters.BytesReceived, uint64(info.LastRecovery.Bytes), "not all of the copy came over verbs")
 	})
+}
+
+// With four cores a busy shard polls. No increment may be lost or doubled as pollers come and go, and a node with them.
+func TestRDMAPollersLoseNothing(t *testing.T) {
+	s := startOverVerbs(t, func(o *cluster.Options) { o.Env = append(o.Env, "GOMAXPROCS=4") }, configure(func(c *config.Config) { c.Shards = 1 }))
+	var acknowledged atomic.Int64
+	round := func(ids ...int) {
+		var clients sync.WaitGroup
+		for i := range 4 * len(ids) {
+			c := s.Dial(ids[i%len(ids)])
+			clients.Go(func() {
+				for range 50 {
+					_, err := c.IncrBy(s.Ctx, fmt.Sprint("counter", i%3), 1)
+					assert.NoError(t, err)
+					acknowledged.Add(1)
+				}
+			})
+		}
+		clients.Wait()
+	}
+	round(1, 2, 3)
+	s.kill(3)
+	round(1, 2)
+	s.rejoin(3, "incremental")
+	round(1, 2, 3)
+	var total int64
+	for id := 1; id <= 3; id++ {
+		count, err := strconv.ParseInt(s.call(id, "GET", fmt.Sprint("counter", id-1)), 10, 64)
+		s.Must(err)
+		total += count
+		assert.NotZero(t, s.info(id).Counters.PolledSteps, "node %d never polled", id)
+	}
+	assert.Equal(t, acknowledged.Load(), total)
+	s.stop(1)
 }
 
 func TestRDMADifferenceAndMend(t *testing.T) {

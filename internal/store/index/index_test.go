@@ -27,7 +27,7 @@ func encode(t testing.TB, entries []Entry) []byte {
 }
 
 func runOf(t testing.TB, changes []Entry) *Run {
-	entries := Latest(changes)
+	entries := new(Sorter).Latest(changes)
 	r, err := OpenRun(1, int64(len(entries)), encode(t, entries))
 	require.NoError(t, err)
 	return r
@@ -141,7 +141,7 @@ func sample() []Entry {
 	for i := range entries {
 		entries[i] = Entry{rng.Uint64() | 4, uint64(i + 1)}
 	}
-	return Latest(entries)
+	return new(Sorter).Latest(entries)
 }
 
 func TestNoFlippedBitMisleadsASearch(t *testing.T) {

@@ -41,18 +41,25 @@ func (m *Merger) Next() (e Entry, err error) {
 	return e, nil
 }
 
-// Latest returns the last entry of each id among changes, in order of id.
-func Latest(changes []Entry) []Entry {
+// Sorter keeps its memory from one use to the next.
+type Sorter struct {
+	ends   []int32
+	sorted []Entry
+}
+
+// Latest returns the last entry of each id among changes, in order of id. They hold until the next call.
+func (s *Sorter) Latest(changes []Entry) []Entry {
 	// A counting sort on the top bits leaves buckets of one or two ids.
 	shift := 64 - bits.Len(uint(len(changes)))
-	ends := make([]int32, 1<<(64-shift)+1)
+	s.ends = append(s.ends[:0], make([]int32, 1<<(64-shift)+1)...)
+	s.sorted = slices.Grow(s.sorted[:0], len(changes))[:len(changes)]
+	ends, sorted := s.ends, s.sorted
 	for _, e := range changes {
 		ends[e.ID>>shift+1]++
 	}
 	for i := 1; i < len(ends); i++ {
 		ends[i] += ends[i-1]
 	}
-	sorted := make([]Entry, len(changes))
 	for _, e := range changes {
 		sorted[ends[e.ID>>shift]] = e
 		ends[e.ID>>shift]++
