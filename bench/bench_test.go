@@ -55,7 +55,7 @@ func section(t *testing.T, text string) report.Section {
 func TestMisuseIsRefusedBeforeAnythingStarts(t *testing.T) {
 	for line, want := range map[string]string{
 		"bench -w e":                         "range scans",
-		"bench -w nowhere":                   "one of mixed, a",
+		"bench -w nowhere":                   "one of mixed, writes, a",
 		"bench --clients 0":                  "use 1 to",
 		"bench --duration 0":                 "never end",
 		"bench --system mongo":               "use heal, etcd",

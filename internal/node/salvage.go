@@ -31,6 +31,10 @@ func Salvage(cfg *config.Config, id int, log zerolog.Logger, tell func(store.Fin
 		return nil, err
 	}
 	defer s.close()
+	if s.dir.Shards() == config.AutoShards {
+		return nil, fmt.Errorf("%s has never had a shard, so there is nothing to salvage: start the node", self.Dir)
+	}
+	s.openShards(cfg, s.dir.Shards())
 	var reports []store.SalvageReport
 	for _, d := range s.disks {
 		if err := store.WriteFile(d.salvageNote(), nil); err != nil {

@@ -85,7 +85,7 @@ func TestRDMAPollersLoseNothing(t *testing.T) {
 			c := s.Dial(ids[i%len(ids)])
 			clients.Go(func() {
 				for range 50 {
-					_, err := c.IncrBy(s.Ctx, fmt.Sprint("counter", i%3), 1)
+					_, err := c.Add(s.Ctx, fmt.Sprint("counter", i%3), 1)
 					assert.NoError(t, err)
 					acknowledged.Add(1)
 				}

@@ -29,6 +29,8 @@ lease     = "2s"
 type layout struct {
 	settings string // lines for the top of the file
 	etcd     string // an endpoint, for a cluster with two CMs
+	// defaultShards leaves the key out, on hosts with many cores.
+	defaultShards bool
 }
 
 // newSite writes the configuration as a user of the release would have, and not
@@ -43,12 +45,17 @@ func newSite(t *testing.T, binary string, l layout) *harness.Site {
 	var file strings.Builder
 	fmt.Fprintf(&file, `name          = "upgraded"
 transport     = "tcp"
-shards        = %d
 segment_size  = "2MiB"
 secret_file   = "secret"
 password_file = "password"
 %s
-`, shards, l.settings)
+`, l.settings)
+	options := cluster.Options{Binary: binary, Dir: dir}
+	if l.defaultShards {
+		options.Env = []string{"GOMAXPROCS=16"}
+	} else {
+		fmt.Fprintln(&file, "shards =", shards)
+	}
 	if l.etcd == "" {
 		fmt.Fprintf(&file, "[[cm]]\nid = 1\npeer = %q\nhttp = %q\ndir = \"cm1\"\n\n", address(), address())
 	} else {
@@ -65,7 +72,7 @@ password_file = "password"
 	for name, text := range map[string]string{cluster.ConfigFile: file.String(), "secret": rand.Text(), "password": rand.Text()} {
 		require.NoError(t, os.WriteFile(filepath.Join(dir, name), []byte(text), 0o600))
 	}
-	return harness.New(t, clustertest.Open(t, cluster.Options{Binary: binary, Dir: dir}))
+	return harness.New(t, clustertest.Open(t, options))
 }
 
 func startSite(t *testing.T, binary string, l layout) *harness.Site {

@@ -105,7 +105,10 @@ func TestConfigurationKeysOfTheReleaseRemain(t *testing.T) {
 	expectKept(t, schemaKeys(t), covered, ".lease", "etcd.ca_file", "node.pmem_dir")
 	expectKept(t, understood(heal.release, "every-key.toml"), understood(heal.current, "every-key.toml"), ".shards = 4")
 	// A default that all must agree on cannot change, or the versions would refuse each other.
-	expectKept(t, understood(heal.release, "fewest-keys.toml"), understood(heal.current, "fewest-keys.toml"), `.lease = "100ms"`)
+	// TestAClusterWithTheDefaultShardsKeepsItsOne shows that "auto" agrees with the release's 1.
+	current := understood(heal.current, "fewest-keys.toml")
+	require.Contains(t, current, `.shards = "auto"`)
+	expectKept(t, understood(heal.release, "fewest-keys.toml"), append(current, ".shards = 1"), `.lease = "100ms"`)
 }
 
 // settings turns the output of `heal config check` into lines such as "tls.ca_file = ...".
