@@ -104,7 +104,7 @@ func (c *conn) growArguments(count int) {
 		c.run()
 	}
 	if c.reserve(count*argumentBytes, forReply) {
-		c.server.budget.noteAllocation(count * argumentBytes)
+		c.server.budget.noteAllocation()
 		c.args = make([][]byte, 0, count)
 	}
 }

@@ -51,7 +51,7 @@ type budget struct {
 
 	used      atomic.Int64
 	waiting   atomic.Int64 // the length of all queues
-	allocated atomic.Int64 // since the last forced collection
+	strict    atomic.Bool  // the collector has its lower goal
 	overdrawn atomic.Pointer[account]
 
 	mu              sync.Mutex

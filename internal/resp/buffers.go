@@ -4,7 +4,6 @@ package resp
 
 import (
 	"math/bits"
-	"runtime"
 	"sync"
 	"sync/atomic"
 	"unsafe"
@@ -48,7 +47,7 @@ func (b *budget) allocate(size int) []byte {
 		}
 		pool.bytes.Store(0)
 	}
-	b.noteAllocation(size)
+	b.noteAllocation()
 	return make([]byte, size)
 }
 
@@ -61,14 +60,5 @@ func free(buffer []byte) {
 	if pool := poolOf(size); pool.bytes.Load() < maxPoolBytes {
 		pool.bytes.Add(int64(size))
 		pool.Put(unsafe.SliceData(buffer))
-	}
-}
-
-// noteAllocation runs the collector early while much of the budget is in use.
-// Left alone, it lets garbage grow as large as all that is in use and in pools.
-func (b *budget) noteAllocation(bytes int) {
-	step := b.memoryBytes / 8
-	if b.used.Load() > step && b.allocated.Add(int64(bytes)) > step && b.allocated.Swap(0) > step {
-		go runtime.GC()
 	}
 }
