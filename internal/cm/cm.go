@@ -155,8 +155,6 @@ func (s *server) handle(ctx context.Context, conn *peer.Conn) {
 		s.logFault(conn, s.serveCompanion(ctx, conn))
 	case t == nil || conn.Remote.Role != peer.RoleNode || conn.Remote.Purpose == peer.Admin:
 		_ = conn.Close()
-	case !t.shards.agree(conn.Remote.Shards()):
-		conn.Refuse(fmt.Sprintf("node %d has %d shards, and the cluster %d: check that it was given its own directory", conn.Remote.ID, conn.Remote.Shards(), t.shards.get()))
 	case conn.Remote.Purpose == peer.Control:
 		s.logFault(conn, t.serveReports(conn))
 	case conn.Remote.Purpose == peer.Heartbeat:

@@ -216,7 +216,7 @@ func (t *term) serveReports(conn *peer.Conn) error {
 
 	for open := true; open; {
 		report, err := node.Get()
-		open = err == nil && report.Node == id.node && report.Boot == id.boot
+		open = err == nil && report.Node == id.node && report.Boot == id.boot && t.vet(&report, conn.Remote.Shards())
 		t.mutex.Lock()
 		switch manager := t.managerNow(); {
 		case t.nodes[id] != node:

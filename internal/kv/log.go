@@ -12,7 +12,7 @@ const MaxMarkBytes = 1024
 //
 // A key's current record is the last one appended, whatever its timestamp. A
 // crash keeps a prefix of the appends, removals and marks, which includes all
-// that was flushed. Every record is valid after a restart.
+// that was flushed, and perhaps the one that met a fault. Every record is valid after a restart.
 //
 // No method fails. A log that meets a fault latches it and ignores further
 // changes, and its owner checks for that before it releases any of a step's effects.

@@ -29,6 +29,8 @@ type event struct {
 	mark   []byte
 	hidden bool // the cleaner dropped a tombstone, somewhere after from and up to at
 	from   kv.Position
+	// failed is set for the append that met a fault. A write that fails may have written all of it, after from.
+	failed bool
 }
 
 // model drives a store at random beside a plain history of it.
@@ -100,6 +102,9 @@ func (m *model) open() error {
 		if e.hidden && e.from < s.End() && s.End() < e.at && !s.Lookup([]byte(e.key), new(kv.Stored)) {
 			e.at = s.End()
 		}
+		if e.failed && e.from < s.End() {
+			e.at, e.failed = s.End(), false
+		}
 		if e.at <= s.End() {
 			kept = append(kept, e)
 			m.apply(e)
@@ -131,6 +136,8 @@ func (m *model) note(before kv.Position, e event) bool {
 		m.apply(e)
 	} else if m.s.Err() == nil {
 		m.t.Fatal("an append did not move the end")
+	} else {
+		m.history = append(m.history, event{at: math.MaxInt64, key: e.key, record: e.record, mark: e.mark, from: before, failed: true})
 	}
 	return e.at > before
 }

@@ -68,9 +68,8 @@ func (d *disk) recycle(m *mapping) (done bool, err error) {
 		return false, nil
 	}
 	m.name.Store(&path)
-	// Under another name the file is someone's copy.
-	if info, err := m.place.Stat(path); err != nil || info.ID != m.id || !info.Plain || info.Shared || info.Size != int64(m.size) {
-		return false, nil //nolint:nilerr // removing it meets the same error
+	if !m.isOursAlone() {
+		return false, nil
 	}
 	// Otherwise a salvage might find the new frames under the old name.
 	if err := m.place.SyncDir(m.place.dir); err != nil {
@@ -84,6 +83,12 @@ func (d *disk) recycle(m *mapping) (done bool, err error) {
 	return true, nil
 }
 
+// isOursAlone reports whether the file is whole under its name, and has no other, under which it would be someone's copy.
+func (m *mapping) isOursAlone() bool {
+	info, err := m.place.Stat(m.path())
+	return err == nil && info.ID == m.id && info.Plain && !info.Shared && info.Size == int64(m.size)
+}
+
 // takeRecycled returns a file with room for a frame of that size, or nil.
 func (s *Store) takeRecycled(frameBytes int) *mapping {
 	r := &s.recycler
@@ -92,6 +97,12 @@ func (s *Store) takeRecycled(frameBytes int) *mapping {
 	}
 	m := r.ready[0]
 	r.ready = slices.Delete(r.ready, 0, 1)
+	// It may have waited for long, under a name that invites tidying up.
+	if !m.isOursAlone() {
+		m.reusable = false
+		s.retire(m, true)
+		return s.takeRecycled(frameBytes)
+	}
 	return m
 }
 

@@ -78,6 +78,9 @@ func TestZerosBeforeAMarkThatVouchesAreNoEndMark(t *testing.T) {
 	clear(g.data[at:][:frameHeaderBytes])
 	_, _, err := Open(inMemory(fs))
 	assert.EqualValues(t, at, wantDamage(t, err, g.path()))
+	found, err := Inspect(inMemory(fs), func(int64) {})
+	require.NoError(t, err)
+	assert.NotEmpty(t, found.Damage)
 }
 
 func TestASegmentWithAnotherNameIsNotRecycled(t *testing.T) {
@@ -140,4 +143,28 @@ func TestAWriteDoesNotHideThatTheOpenSegmentWasTruncated(t *testing.T) {
 	put(s, keyOf(4), valueOf(4))
 	_, err := s.Flush()
 	wantDamage(t, err, s.active.path())
+}
+
+func TestRoomForDeletesLatchesATruncation(t *testing.T) {
+	s := filled(t, inPlace(t.TempDir(), pmem.File), 3)
+	defer s.Close()
+	s.low.Store(true)
+	s.retire(s.spares.ready.Swap(nil).mapping, true)
+	put(s, keyOf(4), valueOf(4))
+	require.NoError(t, os.Truncate(s.active.path(), 0))
+	assert.False(t, s.RoomForDeletes(s.active.size))
+	wantDamage(t, s.Err(), s.active.path())
+}
+
+func TestAFileThatWaitsToBeRecycledMayBeDeleted(t *testing.T) {
+	s := mustOpen(t, inPlace(t.TempDir(), pmem.File))
+	for i := 0; len(s.recycler.ready) == 0; i++ {
+		require.Less(t, i, 10_000, "no file was kept")
+		put(s, keyOf(i%10), valueOf(i%10))
+		settle(t, s)
+	}
+	require.NoError(t, os.Remove(s.recycler.ready[0].path()))
+	fill(t, s, 1000)
+	wantFilled(t, s, 1000)
+	require.NoError(t, s.Close())
 }

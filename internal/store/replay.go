@@ -176,7 +176,7 @@ func (o *opener) findEnd(g *segment, snapshot kv.Position) error {
 			written = len(g.data) - g.used // for all that can be told
 		}
 		// A torn frame may lack only one byte too, so the syndrome is asked only about one that was durable.
-		if !g.markVouches(written) {
+		if !g.markVouches(g.used, written) {
 			if torn > 0 {
 				o.report.Torn = &Extent{g.path(), int64(g.used), int64(torn)}
 			}
@@ -190,13 +190,13 @@ func (o *opener) findEnd(g *segment, snapshot kv.Position) error {
 	}
 }
 
-// markVouches reports whether a mark within so many bytes after used says that the log was durable beyond it.
-func (g *segment) markVouches(bytes int) bool {
-	for at := g.used; at < g.used+bytes && at+frameHeaderBytes <= len(g.data); at += alignment {
+// markVouches reports whether a mark within so many bytes after an offset says that the log was durable beyond it.
+func (g *segment) markVouches(offset, bytes int) bool {
+	for at := offset; at < offset+bytes && at+frameHeaderBytes <= len(g.data); at += alignment {
 		if h := frame(g.data[at:]).shape(); h.kind() != kindMark || h.keyBytes() != 0 || h.valueBytes() > kv.MaxMarkBytes {
 			continue
 		}
-		if f := g.frameAt(at); f != nil && kv.Position(f.version()) > g.position(g.used) {
+		if f := g.frameAt(at); f != nil && kv.Position(f.version()) > g.position(offset) {
 			return true
 		}
 	}

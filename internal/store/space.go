@@ -4,6 +4,7 @@ package store
 
 import (
 	"errors"
+	"runtime/debug"
 	"sync"
 	"sync/atomic"
 )
@@ -64,6 +65,7 @@ func (s *Store) RoomForDeletes(bytes int) bool {
 	if spare := s.spares.ready.Load(); spare != nil && headerBytes+bytes <= len(spare.data) {
 		return true
 	}
+	defer s.guard(debug.SetPanicOnFault(true))
 	return s.tryToFit(bytes, s.lastResortBytes(), keptByDeletes)
 }
 

@@ -217,6 +217,10 @@ func (v *survey) readFrames(g *segment, whole bool) {
 		fault := v.disk.guarded(func() error {
 			for at < end {
 				f := g.frameAt(at)
+				if f == nil && at == good && whole && v.endsAt(g, at, vouched) {
+					at = end
+					break
+				}
 				if at > good || f == nil {
 					f = g.nextFrame(&at, end)
 				}
@@ -254,6 +258,12 @@ func (v *survey) readFrames(g *segment, whole bool) {
 	v.base, v.baseKnown = g.position(max(g.used, headerBytes)), v.baseKnown && g.sealed.Load()
 	v.Bytes += int64(good)
 	v.progress(int64(len(g.data)))
+}
+
+// endsAt reports an end mark that nothing contradicts. Searching the old frames behind it would take seconds.
+func (v *survey) endsAt(g *segment, offset int, vouched kv.Position) bool {
+	return g.wasRecycled() && !g.sealed.Load() && v.baseKnown && offset >= g.used && g.position(offset) >= vouched &&
+		g.tornBytes(offset, len(g.data)) == 0 && !g.markVouches(offset, len(g.data)-offset)
 }
 
 // nextFrame moves at on to the next frame before end and returns it, or nil.

@@ -61,14 +61,23 @@ func TestAFoundedClusterKeepsTheShardsThatSuitedItsSmallestNode(t *testing.T) {
 	s.launch(1, 2)
 	s.online()
 
-	// Only the other nodes can, and they come last.
+	// Only the other nodes can, and they come after one that has no data and another number.
 	cluster.Kill(s.Members()...)
 	empty(s.NodeConfig(3).Dir)
 	empty(s.Config.CMs[0].Dir)
 	s.Must(s.CM(1).Start())
 	s.launch(3)
 	s.awaitWaiting(3, "waiting for nodes 1")
+	s.Node(3).Kill()
+	s.with(func(c *config.Config) { c.Shards = 4 }, func() {
+		s.launch(3)
+		s.wantShards(3, 4)
+	})
 	s.launch(1, 2)
+	s.awaitFailure(3)
+	s.awaitLog(s.Node(3), `shards is "4" on node 3 and "2" on cm 1`)
+	empty(s.NodeConfig(3).Dir)
+	s.launch(3)
 	s.online()
 	s.wantShards(3, 2)
 	s.verify()
@@ -89,4 +98,17 @@ func TestANodeThatWaitsForItsShardsStopsWhenAsked(t *testing.T) {
 	s.startAll()
 	s.write(1, "key", 10, 10)
 	s.verify()
+}
+
+func TestACMWithoutANumberTakesItsNodes(t *testing.T) {
+	t.Parallel()
+	s := prepare(t, autoShards)
+	s.Must(s.CM(1).Start())
+	s.launch(1)
+	s.awaitWaiting(1, "waiting for nodes 2, 3")
+	s.with(func(c *config.Config) { c.Shards = 3 }, func() {
+		s.launch(2, 3)
+		s.online()
+	})
+	s.wantShards(1, 3)
 }
