@@ -94,6 +94,7 @@ type Report struct {
 	Created  bool         // there was no store
 	End      kv.Position  // of the log
 	Replayed int          // records read from after the snapshot
+	Recycled bool         // the log ended in a recycled segment
 	Torn     *Extent      // the tail that was dropped, if any
 	Rebuilt  *DamageError // the damage for which the index or the sums were rebuilt, if any
 	// Recounted is set if the snapshot had no sums to go by, so that every record was read.

@@ -43,6 +43,7 @@ func TestOldFramesAreNeitherRecordsNorATornTail(t *testing.T) {
 			assert.Empty(t, found.Torn)
 			s, report, err := Open(opts)
 			require.NoError(t, err)
+			assert.True(t, report.Recycled)
 			assert.Nil(t, report.Torn)
 			assert.Equal(t, end, report.End)
 			wantFilled(t, s, 10)

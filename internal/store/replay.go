@@ -79,7 +79,7 @@ func (o *opener) mapLog(m *manifest) error {
 		}
 	}
 	tail := all[len(all)-1]
-	o.tailFlushed = tail.used
+	o.tailFlushed, o.report.Recycled = tail.used, tail.wasRecycled()
 	if err := o.findEnd(tail, m.position); err != nil {
 		return err
 	}

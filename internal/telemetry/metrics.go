@@ -143,9 +143,12 @@ func (p *page) counters(n kv.Counters) {
 	count("peer_messages_sent", "Protocol messages sent.", n.MessagesSent)
 	count("peer_sent_bytes", "Bytes sent to peers.", n.BytesSent)
 	count("peer_received_bytes", "Bytes received from peers.", n.BytesReceived)
-	count("peer_sends", "SEND work requests, or write system calls on TCP.", n.Sends)
+	count("peer_sends", "Work requests, or write system calls on TCP.", n.Sends)
 	count("rdma_doorbells", "Doorbells rung for sends.", n.Doorbells)
 	count("rdma_cgo_calls", "Calls into C.", n.CgoCalls)
+	count("rdma_sleeps", "Waits for a completion that the kernel had to end.", n.Sleeps)
+	count("steps", "Steps of the shards.", n.Steps)
+	count("polled_steps", "Steps that a poller ran.", n.PolledSteps)
 	count("rdma_receiver_not_ready", "Sends that found no receive buffer.", n.ReceiverNotReady)
 }
 

@@ -81,6 +81,9 @@ func (d *storeDisk) open() (shardLog, error) {
 		d.w.reach(tornTail)
 		l.mayBeCut = d.flipped
 	}
+	if report.Recycled {
+		d.w.reach(recycledTail)
+	}
 	l.Store, l.flushed = opened, report.End
 	return l, nil
 }

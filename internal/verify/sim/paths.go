@@ -63,6 +63,7 @@ var (
 	answeredDamaged         = rare("error for a record with no good copy")
 	comparedAsMember        = rare("comparison among members")
 	tornTail                = rare("torn tail")
+	recycledTail            = rare("start from a recycled segment")
 	storageHung             = rare("heartbeat stopped for a flush that hangs")
 	waitedForRoom           = rare("wait for room on a disk")
 	coldStartBegunAgain     = rare("cold start begun again around a cut link")
