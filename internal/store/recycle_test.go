@@ -1,6 +1,7 @@
 package store
 
 import (
+	"bytes"
 	"os"
 	"path/filepath"
 	"slices"
@@ -50,6 +51,22 @@ func TestOldFramesAreNeitherRecordsNorATornTail(t *testing.T) {
 			require.NoError(t, s.Close())
 		})
 	}
+}
+
+func TestAnOldFrameInPlaceOfAnEndMarkIsNoRecord(t *testing.T) {
+	fs := memfs.New()
+	opts := inMemory(fs)
+	opts.Medium = pmem.DAX
+	s := mustOpen(t, opts)
+	untilRecycled(t, s)
+	g, before := s.active, bytes.Clone(s.active.data)
+	end := put(s, keyOf(1), valueOf(1))
+	copy(g.data[g.used:], before[g.used:]) // the power failed before its cache line was written
+	require.True(t, frame(g.data[g.used:]).shape().plausible(g.data[g.used:]), "no old frame starts there")
+	again, report, err := Open(opts)
+	require.NoError(t, err)
+	assert.Equal(t, end, report.End)
+	wantFilled(t, again, 10)
 }
 
 func TestATornFrameInARecycledSegmentIsReported(t *testing.T) {
