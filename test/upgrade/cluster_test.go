@@ -29,6 +29,7 @@ lease     = "2s"
 type layout struct {
 	settings string // lines for the top of the file
 	etcd     string // an endpoint, for a cluster with two CMs
+	rdmaHost string // an address of an RDMA port, for a cluster over verbs
 	// defaultShards leaves the key out, on hosts with many cores.
 	defaultShards bool
 }
@@ -40,16 +41,20 @@ func newSite(t *testing.T, binary string, l layout) *harness.Site {
 	dir := t.TempDir()
 	ports := new(cluster.Ports)
 	t.Cleanup(ports.Release)
-	address := func() string { return need(t, func() (string, error) { return ports.Reserve("127.0.0.1") }) }
+	host, transport := "127.0.0.1", "tcp"
+	if l.rdmaHost != "" {
+		host, transport = l.rdmaHost, "rdma"
+	}
+	address := func() string { return need(t, func() (string, error) { return ports.Reserve(host) }) }
 
 	var file strings.Builder
 	fmt.Fprintf(&file, `name          = "upgraded"
-transport     = "tcp"
+transport     = %q
 segment_size  = "2MiB"
 secret_file   = "secret"
 password_file = "password"
 %s
-`, l.settings)
+`, transport, l.settings)
 	options := cluster.Options{Binary: binary, Dir: dir}
 	if l.defaultShards {
 		options.Env = []string{"GOMAXPROCS=16"}

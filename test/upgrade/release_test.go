@@ -29,6 +29,10 @@ var releaseTree = sync.OnceValues(func() (string, error) {
 })
 
 var releaseBinary = sync.OnceValues(func() (string, error) {
+	// The guest cannot write to the checkout, so hack/test-rdma builds for it.
+	if path := os.Getenv("HEAL_TEST_RELEASE_BINARY"); path != "" {
+		return path, nil
+	}
 	tree, err := releaseTree()
 	if err != nil {
 		return "", err
