@@ -142,8 +142,8 @@ func TestRDMABatchIsOneSendAndIdleLinkSleeps(t *testing.T) {
 		t.Errorf("one batch cost %+v", stats)
 	}
 	require.NoError(t, a.Send(make([]byte, 100<<10)))
-	if stats := near.Stats(); stats.Sends != 14 || stats.Doorbells != 2 {
-		t.Errorf("a frame of 13 segments brought the counts to %+v", stats)
+	if stats := near.Stats(); stats.Sends != 3 || stats.Doorbells != 2 {
+		t.Errorf("a frame of two segments brought the counts to %+v", stats)
 	}
 	_, err := b.Receive(batch)
 	require.NoError(t, err)

@@ -83,6 +83,8 @@ func CheckNode(ctx context.Context, cfg *config.Config, id int) (Report, error) 
 	known.Shards = cmp.Or(cfg.Shards, store.Stamped(node.Dir).Shards)
 	if r.checkSettings(cfg, node.Dir, node.PmemDir) {
 		r.checkDirectories(cfg.Medium, node)
+		r.checkStamp("dir", node.Dir, store.Identity{Cluster: cfg.Name, Role: "node", ID: id, Shards: cfg.Shards})
+		r.checkStamp("pmem_dir", node.PmemDir, store.Identity{Cluster: cfg.Name, Role: "pmem", ID: id, Shards: cfg.Shards})
 		r.checkMappings(&known, node)
 	}
 	r.checkCertificate(cfg, node)
@@ -99,6 +101,7 @@ func CheckCM(ctx context.Context, cfg *config.Config, id int) (Report, error) {
 	var r Report
 	if r.checkSettings(cfg, cm.Dir) && cm.Dir != "" {
 		r.checkDirectory("dir", cm.Dir, config.MediumFile, false)
+		r.checkStamp("dir", cm.Dir, store.Identity{Cluster: cfg.Name, Role: "cm", ID: id, Shards: cfg.Shards})
 	}
 	r.checkEtcd(ctx, cfg)
 	r.checkNetwork(ctx, cfg, process{peer.RoleCM, id, cm.Peer}, cm.PeerListen, 0)

@@ -50,6 +50,15 @@ func (r *Report) checkDirectories(medium config.Medium, node config.Node) {
 	r.checkDirectory("pmem_dir", node.PmemDir, medium, true)
 }
 
+func (r *Report) checkStamp(key, dir string, want store.Identity) {
+	if dir == "" {
+		return
+	}
+	if err := store.CheckStamp(dir, want); err != nil {
+		r.add(Failure, key, "%v", err)
+	}
+}
+
 // checkDirectory creates nothing that lasts: for a directory that is missing it tests the nearest parent.
 func (r *Report) checkDirectory(key, dir string, medium config.Medium, meantForDAX bool) {
 	existing := dir

@@ -104,6 +104,9 @@ func (t *term) obey(command Command, patience time.Duration) (loss string, err e
 			_, err := t.managerNow().ForceStart(command.Node, false)
 			return !errors.Is(err, membership.ErrRunning)
 		})
+		if loss := t.forceShards(command, patience); loss != "" {
+			return loss, nil
+		}
 	}
 	t.mutex.Lock()
 	manager, node := t.managerNow(), command.Node

@@ -5,16 +5,22 @@ package cm
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
 	"sync"
+	"time"
 
+	"github.com/healkv/heal/internal/clock"
 	"github.com/healkv/heal/internal/config"
 	"github.com/healkv/heal/internal/membership"
 	"github.com/healkv/heal/internal/peer"
 	"github.com/healkv/heal/internal/transport"
 )
+
+// errOtherShards ends the CM, since trying again cannot help.
+var errOtherShards = errors.New("the CM's state does not fit the configuration")
 
 type shardChoice struct {
 	configured membership.Set
@@ -34,7 +40,7 @@ func newShardChoice(configured membership.Set, given int, state *membership.Memb
 	c.decide(given)
 	if state != nil && state.Shards != 0 && !c.agree(state.Shards) {
 		return nil, fmt.Errorf("%w: it has shards = %d, but the configuration has shards = %d: set it back, as it is fixed "+
-			"when a cluster is founded, or back up and restore into a new cluster", errUnreadableState, state.Shards, given)
+			"when a cluster is founded, or back up and restore into a new cluster", errOtherShards, state.Shards, given)
 	}
 	return c, nil
 }
@@ -70,10 +76,29 @@ func (c *shardChoice) offer(node uint8, count int, fixed bool) peer.ShardsAnswer
 			c.fixed = count
 		}
 		if c.missing().Empty() {
-			c.decide(cmp.Or(c.fixed, slices.Min(slices.Collect(maps.Values(c.offers)))))
+			c.takeOffers()
 		}
 	}
 	return peer.ShardsAnswer{Shards: c.count, Waiting: c.waitingLocked()}
+}
+
+// takeOffers needs the mutex, and an offer.
+func (c *shardChoice) takeOffers() {
+	c.decide(cmp.Or(c.fixed, slices.Min(slices.Collect(maps.Values(c.offers)))))
+}
+
+// force reports whether node waits for the number. If so, commit decides it without the nodes that are missing.
+func (c *shardChoice) force(node uint8, commit bool) bool {
+	c.mutex.Lock()
+	defer c.mutex.Unlock()
+	_, offered := c.offers[node]
+	if c.count != config.AutoShards || !offered {
+		return false
+	}
+	if commit {
+		c.takeOffers()
+	}
+	return true
 }
 
 func (c *shardChoice) missing() membership.Set {
@@ -102,6 +127,32 @@ func (t *term) serveOffer(conn *peer.Conn) {
 	}
 	defer transport.Hangup(link)
 	_ = peer.Channel[peer.ShardsAnswer, struct{}]{Link: link}.Put(t.shards.offer(conn.Remote.ID, conn.Remote.OfferedShards, false))
+}
+
+// forceShards lets a forced start go on from a node that waits for the number, and which the manager has therefore
+// not heard. Without commit it changes nothing, and returns the loss in the manager's place.
+func (t *term) forceShards(command Command, patience time.Duration) (loss string) {
+	if !t.shards.force(command.Node, false) {
+		return ""
+	}
+	check := func() error {
+		_, err := t.managerNow().ForceStart(command.Node, false)
+		return err
+	}
+	// Nodes that have the cluster's data get the time to find a new CM, and to tell it the number.
+	t.await(max(0, t.graceEnds-clock.Now()), func() bool { return t.shards.get() != config.AutoShards })
+	t.mutex.Lock()
+	running := errors.Is(check(), membership.ErrRunning)
+	t.mutex.Unlock()
+	if running || !t.shards.force(command.Node, command.Commit) {
+		return ""
+	}
+	if command.Commit {
+		t.await(patience, func() bool { return check() == nil })
+		return ""
+	}
+	return fmt.Sprintf("node %d has no data, so the cluster starts empty, with a number of shards that suits the nodes that run\n  "+
+		"no node that has data has been heard; one that comes later is refused, or keeps a copy of it under kept/", command.Node)
 }
 
 // vet reports whether the manager may hear a node that goes by so many shards. It waits if that is not known yet.

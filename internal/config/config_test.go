@@ -58,6 +58,7 @@ func TestSpellingsMeanTheSame(t *testing.T) {
 		`persistency = "renf"`:            {`persistency = "read-enforced"`, `persistency = "Read Enforced"`, `persistency = "REnf"`},
 		`missed_updates_limit = "32MiB"`:  {`missed_updates_limit = "32MB"`, `missed-updates-limit = "32 mb"`, `missed_updates_limit = 33_554_432`},
 		`lease = "1500ms"`:                {`lease = "1.5 S"`},
+		`shards = "auto"`:                 {`shards = "Auto"`, `shards = "AUTO"`},
 		`shards = 4`:                      {`shards = "4"`, `shards = 0x4`},
 		`rdma.port = 2`:                   {`rdma = {port = 2}`},
 		`etcd.endpoints = ["a:1", "b:1"]`: {`etcd.endpoints = "a:1, b:1"`},

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"runtime"
 	"strconv"
+	"strings"
 )
 
 const (
@@ -23,14 +24,17 @@ func SuggestedShards() int { return min(max(runtime.GOMAXPROCS(0)/coresPerShard,
 
 // ParseShards reads "auto" or a number.
 func ParseShards(text string) (int, error) {
-	if text == AutoShardsText {
+	if strings.EqualFold(text, AutoShardsText) {
 		return AutoShards, nil
 	}
 	count, err := strconv.Atoi(text)
 	if err != nil {
 		return 0, fmt.Errorf("%q is not a whole number from 1 to %d, nor %q", text, MaxShards, AutoShardsText)
 	}
-	return count, checkRange(count, 1, MaxShards, strconv.Itoa)
+	if err := checkRange(count, 1, MaxShards, strconv.Itoa); err != nil {
+		return count, fmt.Errorf("%w, or %q", err, AutoShardsText)
+	}
+	return count, nil
 }
 
 // FormatShards is the inverse of ParseShards.

@@ -89,7 +89,7 @@ func (m *Manager) bootstrap() *Proposal {
 // WaitingForAll is what a CM without state says while nodes are missing.
 func WaitingForAll(missing Set) string {
 	return fmt.Sprintf("the CM has no state yet, and needs to see every node first: waiting for %v; "+
-		"start each [[node]] of the CM's file, or delete those that are not to be and restart the CM", missing)
+		"start each [[node]] of the CM's file, or delete the unwanted ones from every file and restart all processes", missing)
 }
 
 func (m *Manager) rebuild(latest *Membership, c census) *Proposal {

@@ -73,7 +73,7 @@ func (n *Node) takePart(ctx context.Context) error {
 		err := in.run(ctx)
 		in.close()
 		if err != nil || ctx.Err() != nil {
-			return err
+			return n.explainShards(err)
 		}
 		n.instance.Store(newInstance(n))
 	}

@@ -79,6 +79,16 @@ func (n *Node) askShards(ctx context.Context, cm config.CM) (int, error) {
 	}
 }
 
+// explainShards adds to a refusal where the number came from, if that is neither the configuration nor the cluster.
+func (n *Node) explainShards(err error) error {
+	dir := n.storage.dir
+	if err == nil || n.config.Shards != config.AutoShards || dir.ClusterID() != [16]byte{} || !peer.OverShards(err) {
+		return err
+	}
+	return fmt.Errorf("%w; if they have the same file, directory %s was first used with shards = %d: "+
+		"it has never joined a cluster, so move it aside and start again", err, dir.Path(), dir.Shards())
+}
+
 // waitingForShards is what Info says until there is an instance.
 func (n *Node) waitingForShards() string {
 	if waiting := n.undecided.Load(); waiting != nil {

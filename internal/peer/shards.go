@@ -6,6 +6,7 @@ package peer
 import (
 	"context"
 	"maps"
+	"strings"
 
 	"github.com/healkv/heal/internal/config"
 	"github.com/healkv/heal/internal/transport"
@@ -31,6 +32,9 @@ func (h Hello) WithShards(count int) Hello {
 }
 
 func (h Hello) anyShards() bool { return h.Settings[shardsSetting] == config.AutoShardsText }
+
+// OverShards reports whether a refusal, which crosses the wire as text, names the number of shards.
+func OverShards(refusal error) bool { return strings.Contains(refusal.Error(), shardsSetting+" is ") }
 
 // ShardsAnswer is a CM's reply to a hello with OfferedShards.
 type ShardsAnswer struct {

@@ -76,3 +76,11 @@ func Stamped(dir string) Identity {
 	_ = d.readStamp(dir, Identity{})
 	return d.Identity
 }
+
+// CheckStamp returns the ErrMismatch for which OpenDir would refuse a directory, if any. It takes no lock.
+func CheckStamp(dir string, want Identity) error {
+	if err := new(StoppedDir).readStamp(dir, want); errors.Is(err, ErrMismatch) {
+		return err
+	}
+	return nil
+}

@@ -93,6 +93,10 @@ func (s stamp) check(dir string, want Identity) error {
 	case s.Shards != want.Shards && s.Shards != 0 && want.Shards != 0:
 		problem = fmt.Sprintf("it has shards = %d, but the configuration has shards = %d: set it back, as it is fixed when a cluster is founded, "+
 			"or back up and restore into a new cluster", s.Shards, want.Shards)
+		if s.Role != "cm" && s.clusterID == [16]byte{} {
+			problem = fmt.Sprintf("it was first used with shards = %d, but the configuration has shards = %d: "+
+				"it has never joined a cluster, so move it aside and start again", s.Shards, want.Shards)
+		}
 	default:
 		return nil
 	}

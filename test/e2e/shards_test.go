@@ -6,6 +6,8 @@ import (
 	"os/exec"
 	"testing"
 
+	"github.com/stretchr/testify/assert"
+
 	"github.com/healkv/heal/internal/config"
 	"github.com/healkv/heal/internal/verify/cluster"
 )
@@ -111,4 +113,38 @@ func TestACMWithoutANumberTakesItsNodes(t *testing.T) {
 		s.online()
 	})
 	s.wantShards(1, 3)
+}
+
+func TestAClusterCanBeForcedToStartBeforeItsShardsAreChosen(t *testing.T) {
+	t.Parallel()
+	s := prepare(t, autoShards)
+	s.giveCores(1, 8)
+	s.giveCores(2, 6)
+	s.Must(s.CM(1).Start())
+	s.launch(1, 2)
+	s.awaitWaiting(1, "waiting for node 3;")
+	s.healRefuses("member force-start --id 3 --accept-data-loss", "not waiting to join")
+	assert.Contains(t, s.heal("member force-start --id 1 --dry-run"), "starts empty")
+	s.wantShards(1, 0)
+	s.heal("member force-start --id 1 --accept-data-loss")
+	s.online(1, 2)
+	s.write(1, "key", 10, 10)
+	s.launch(3)
+	s.online()
+	s.wantShards(3, 3)
+	s.verify()
+}
+
+func TestADirectoryThatBeganWithAWrongNumberIsToldSo(t *testing.T) {
+	t.Parallel()
+	s := start(t, configure(func(c *config.Config) { c.Shards = 2 }))
+	s.kill(3)
+	s.Must(os.RemoveAll(s.NodeConfig(3).Dir))
+	s.with(func(c *config.Config) { c.Shards = 5 }, func() { s.healRefuses("node --id 3", `shards is "5" on node 3`) })
+	s.healRefuses("node --id 3", "first used with shards = 5", "move it aside")
+	report, _ := s.run(1, "doctor", "--id", "3", "--config", s.ConfigPath())
+	assert.Contains(t, report, "first used with shards = 5")
+	s.with(func(c *config.Config) { c.Shards = config.AutoShards }, func() {
+		s.healRefuses("node --id 3", "first used with shards = 5", "move it aside")
+	})
 }
