@@ -10,7 +10,7 @@ import (
 
 // Written even at their defaults, since a reader looks for them. min_replicas is
 // written too, which keeps it from changing when a node is added to the file.
-var alwaysWritten = []string{"persistency", "transport", "medium", "recovery", "heartbeat", "lease", "shards"}
+var alwaysWritten = []string{"persistency", "transport", "medium", "recovery", "heartbeat", "lease"}
 
 // Encode returns a valid configuration as TOML, without the minor settings that have their default.
 func (c *Config) Encode() []byte { return c.encode("") }
