@@ -26,6 +26,8 @@ type connection struct {
 	instance *instance
 	core     *membership.Manager
 	broken   bool
+	// replaced is set once the CM has a newer connection of the instance, and so reads this one no more.
+	replaced bool
 	reported bool
 	told     membership.Notice
 	up, down []func()
@@ -184,12 +186,13 @@ func (c *manager) connect(in *instance) *connection {
 	if c.core == nil || links[id][theCM].drops() || links[theCM][id].drops() {
 		return nil
 	}
+	if earlier := in.connection; earlier != nil {
+		earlier.replaced = true
+	}
 	conn := &connection{instance: in, core: c.core}
 	open := []*connection{conn}
 	for _, other := range c.connections {
-		if other.instance == in {
-			other.instance = nil // the CM takes the new connection for the old one
-		} else if !other.broken {
+		if other.instance != in && !other.broken {
 			open = append(open, other)
 		}
 	}
@@ -214,7 +217,7 @@ func (c *manager) disconnect(conn *connection) {
 
 func (c *manager) report(conn *connection, report membership.Report) {
 	conn.up = append(conn.up, func() {
-		if conn.instance != nil {
+		if !conn.replaced {
 			conn.reported = true
 			conn.core.Report(report)
 			c.decide()

@@ -46,6 +46,13 @@ func TestSeeds(t *testing.T) {
 	}
 }
 
+// In this seed a report on a broken connection is overtaken by those on its replacement.
+func TestALateReportDoesNotOutliveItsConnection(t *testing.T) {
+	if err := Run(15938, Paths{}, nil); err != nil {
+		t.Fatal(err)
+	}
+}
+
 func TestASeedReplaysExactly(t *testing.T) {
 	for s := range uint64(8) {
 		var once, again bytes.Buffer
