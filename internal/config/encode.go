@@ -13,9 +13,10 @@ import (
 var alwaysWritten = []string{"persistency", "transport", "medium", "recovery", "heartbeat", "lease"}
 
 // Encode returns a valid configuration as TOML, without the minor settings that have their default.
-func (c *Config) Encode() []byte { return c.encode("") }
+func (c *Config) Encode() []byte { return c.encode("", "shards") }
 
-func (c *Config) encode(base string) []byte {
+// encode also writes the keys of also at their defaults. Save has none, since the first release cannot read shards = "auto".
+func (c *Config) encode(base string, also ...string) []byte {
 	defaults := map[string][]field{}
 	for _, s := range blankSections() {
 		defaults[s.name] = s.fields
@@ -29,7 +30,7 @@ func (c *Config) encode(base string) []byte {
 				peer = value
 			}
 			isDefault := value == defaults[s.name][i].value.encode(base) || f.key == "peer_listen" && value == peer
-			if isDefault && !slices.Contains(alwaysWritten, s.path(f.key)) {
+			if isDefault && !slices.Contains(slices.Concat(alwaysWritten, also), s.path(f.key)) {
 				continue
 			}
 			if !headed {
