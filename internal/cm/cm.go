@@ -113,7 +113,7 @@ func (s *server) logFailure(err error) {
 func (s *server) serveTerms(ctx context.Context) error {
 	for {
 		held, mandate, err := s.keeper.campaign(ctx, func() { s.setback.Store(nil) })
-		if errors.Is(err, errUnreadableState) || errors.Is(err, errOtherShards) {
+		if errors.Is(err, errUnreadableState) {
 			return err
 		}
 		if err == nil {

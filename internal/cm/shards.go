@@ -19,9 +19,6 @@ import (
 	"github.com/healkv/heal/internal/transport"
 )
 
-// errOtherShards ends the CM, since trying again cannot help.
-var errOtherShards = errors.New("the CM's state does not fit the configuration")
-
 type shardChoice struct {
 	configured membership.Set
 	// decided is closed once the number is known.
@@ -39,8 +36,8 @@ func newShardChoice(configured membership.Set, given int, state *membership.Memb
 	c := &shardChoice{configured: configured, decided: make(chan struct{}), offers: map[uint8]int{}}
 	c.decide(given)
 	if state != nil && state.Shards != 0 && !c.agree(state.Shards) {
-		return nil, fmt.Errorf("%w: it has shards = %d, but the configuration has shards = %d: set it back, as it is fixed "+
-			"when a cluster is founded, or back up and restore into a new cluster", errOtherShards, state.Shards, given)
+		return nil, fmt.Errorf("the CM's state does not fit the configuration: it has shards = %d, but the configuration has shards = %d: "+
+			"set it back, as it is fixed when a cluster is founded, or back up and restore into a new cluster", state.Shards, given)
 	}
 	return c, nil
 }
